@@ -1,0 +1,27 @@
+"""Minimise sums of convex terms by inertial three-operator splitting."""
+
+from trisplit._errors import ConvergenceWarning, DataWarning, InfeasibleError, ParameterWarning
+from trisplit.methods.paper import IFDR, DavisYin, RestartedIFDR, StrongDavisYin
+from trisplit.methods.theory import AcceleratedSchedule, RateMonitor, max_inertia
+from trisplit.solver.blocks import minimize_blocks
+from trisplit.solver.inclusions import find_zero, linear_resolvent, normal_cone, subdifferential
+from trisplit.solver.minimize import minimize
+from trisplit.solver.path import minimize_path
+from trisplit.solver.result import Iterate, Record, Result, Status
+from trisplit.solver.roles import Split
+from trisplit.terms.base import Term
+from trisplit.terms.calculus import SquaredDistanceToSet
+from trisplit.terms.custom import Proximable, Smooth
+from trisplit.terms.data_fit import HuberLoss, LeastSquares, Logistic, Multinomial, SquaredHinge
+from trisplit.terms.entrywise import KL, L1, ElasticNet, Entropy, Hinge, Huber, LogBarrier, Pinball
+from trisplit.terms.groups import GroupL2, SparseGroupL2
+from trisplit.terms.linear_sets import Affine, HalfSpace, Slab
+from trisplit.terms.norms import L2, MaxNorm, SortedL1, SumLargest
+from trisplit.terms.quadratics import Linear, Quadratic, SquaredDistance, SquaredL2
+from trisplit.terms.sets import (
+    Box, CappedSimplex, FixedEntries, L1Ball, L2Ball, Monotone, NonNegative, SecondOrderCone, Simplex,
+)
+from trisplit.terms.spectral import PSD, NegLogDet, Nuclear, NuclearBall, Spectral, Spectraplex
+from trisplit.terms.variation import TotalVariation, TrendFilter
+
+__version__ = "0.1.0"

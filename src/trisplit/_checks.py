@@ -1,0 +1,116 @@
+"""Argument checks whose errors name the argument and the cause."""
+
+import math
+import numbers
+import os
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+
+
+def real_array(
+    value: Any, name: str, *, ndim: int | None = None, allow_inf: bool = False, allow_nan: bool = False
+) -> Array:
+    """Return ``value`` as float64, or as float32 if it already is. It is not copied needlessly."""
+    if value is None:
+        raise TypeError(f"{name} must be an array of real numbers, not None")
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    elif isinstance(value, np.ma.MaskedArray):
+        value = value.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and is_pandas(value):
+            array = value.to_numpy(dtype=float, na_value=np.nan)
+        if array.dtype.kind not in "fiubO":
+            raise TypeError(f"its type is {array.dtype}")
+        if array.dtype != np.float32:
+            array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold real numbers: {error}") from None
+    if ndim is not None and array.ndim != ndim:
+        raise ValueError(f"{name} must have {ndim} dimension(s), but has shape {array.shape}")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty")
+    if not np.isfinite(array).all():
+        bad = (np.isnan(array) & (not allow_nan)) | (np.isinf(array) & (not allow_inf))
+        if bad.any():
+            index = tuple(int(i) for i in np.argwhere(bad)[0])
+            kind = "NaN" if np.isnan(array[index]) else "an infinite value"
+            raise ValueError(f"{name} holds {kind}" + (f" at index {index}" if index else ""))
+    return array
+
+
+def number(value: Any, name: str) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, (float, numbers.Real)):
+        raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, but is {value}")
+    return float(value)
+
+
+def positive(value: Any, name: str) -> float:
+    result = number(value, name)
+    if result <= 0:
+        raise ValueError(f"{name} must be positive, but is {result:g}")
+    return result
+
+
+def non_negative(value: Any, name: str) -> float:
+    result = number(value, name)
+    if result < 0:
+        raise ValueError(f"{name} must not be negative, but is {result:g}")
+    return result
+
+
+def non_negative_array(value: Any, name: str) -> Array:
+    array = real_array(value, name)
+    if array.min() < 0:
+        raise ValueError(f"{name} must not be negative, but holds {array.min():g}")
+    return array
+
+
+def count(value: Any, name: str, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but is {value}")
+    return int(value)
+
+
+def function(value: Any, name: str) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, not {type(value).__name__}")
+
+
+def square(matrix: Array, name: str) -> None:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}")
+
+
+def is_pandas(value: Any) -> bool:
+    """Whether this is a Series or DataFrame, without importing pandas."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, (pandas.Series, pandas.DataFrame))
+
+
+def require_memory(n_bytes: float, what: str) -> None:
+    """Refuse work that cannot fit in this machine's memory."""
+    if n_bytes < 2**28:
+        return
+    try:
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, OSError, ValueError):
+        installed = 2**36  # Windows has no sysconf; assume a large workstation.
+    if n_bytes > installed:
+        raise ValueError(
+            f"{what} would need about {n_bytes / 1e9:,.0f} GB of memory; "
+            f"this machine has {installed / 1e9:,.0f} GB"
+        )

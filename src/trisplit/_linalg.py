@@ -1,0 +1,111 @@
+"""Dense decompositions with a second LAPACK driver to fall back on, and control of BLAS threads."""
+
+import contextlib
+import functools
+import math
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import blas
+
+from trisplit._checks import Array
+
+
+def dot(a: Array, b: Array) -> float:
+    return float(np.vdot(a, b))
+
+
+def norm(a: Array) -> float:
+    return math.sqrt(np.vdot(a, a))
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues, ascending, and eigenvectors of a symmetric matrix, in its own precision."""
+    try:
+        values, vectors = scipy.linalg.eigh(matrix.T, driver="evd", check_finite=False)
+    except np.linalg.LinAlgError:
+        values, vectors = scipy.linalg.eigh(matrix.T, driver="ev", check_finite=False)
+    return values, vectors
+
+
+def eigvalsh(matrix: Array) -> Array:
+    try:
+        return np.linalg.eigvalsh(matrix)
+    except np.linalg.LinAlgError:
+        return np.asarray(scipy.linalg.eigh(matrix, eigvals_only=True, driver="evr", check_finite=False))
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    try:
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        left, values, right = scipy.linalg.svd(
+            matrix, full_matrices=False, lapack_driver="gesvd", check_finite=False
+        )
+    return left, values, right
+
+
+def singular_values(matrix: Array) -> Array:
+    try:
+        return np.asarray(np.linalg.svd(matrix, compute_uv=False))
+    except np.linalg.LinAlgError:
+        return svd(matrix)[1]
+
+
+def project_psd(symmetric: Array, dtype: Any = None) -> Array:
+    """Project onto the PSD cone, decomposing in ``dtype``, from the smaller side of the spectrum."""
+    values, vectors = eigh(symmetric if dtype is None else symmetric.astype(dtype, copy=False))
+    size = len(values)
+    negative = int(values.searchsorted(0))
+    if negative == 0:
+        return symmetric.copy()
+    if negative == size:
+        return np.zeros_like(symmetric)
+    # Adding the negative part back cancels badly when it dwarfs the positive part.
+    add_back = 2 * negative < size and -values[0] < 100 * values[-1]
+    side = slice(negative) if add_back else slice(negative, size)
+    factor = vectors[:, side] * np.sqrt(np.abs(values[side]))
+    syrk = blas.ssyrk if factor.dtype == np.float32 else blas.dsyrk
+    triangle = syrk(1.0, factor).T
+    part: Array = triangle + triangle.T
+    part.ravel()[:: size + 1] *= 0.5
+    return symmetric + part if add_back else part.astype(symmetric.dtype, copy=False)
+
+
+@functools.cache
+def _blas_pools() -> list[Any]:
+    from threadpoolctl import ThreadpoolController
+
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+_threads_held = threading.Lock()
+
+
+@contextlib.contextmanager
+def blas_threads(*, keep: str | None) -> Iterator[None]:
+    """Leave threads only to the BLAS bundled with the package ``keep``, or to none.
+
+    NumPy's and SciPy's wheels each bundle a BLAS whose idle threads spin and starve the other's.
+    On small matrices threads cost more than they save.
+    """
+    pools = _blas_pools()
+    if keep is not None:
+        kept = [p for p in pools if f"{keep}.libs" in p.filepath or f"{keep}/.dylibs" in p.filepath]
+        pools = [p for p in pools if p not in kept] if kept else []
+    # The setting is process-wide, so only one solve at a time may change and restore it.
+    if not _threads_held.acquire(blocking=False):
+        yield
+        return
+    before = [pool.get_num_threads() for pool in pools]
+    try:
+        for pool in pools:
+            pool.set_num_threads(1)
+        yield
+    finally:
+        for pool, threads in zip(pools, before):
+            pool.set_num_threads(threads)
+        _threads_held.release()

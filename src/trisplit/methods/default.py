@@ -1,0 +1,112 @@
+"""The default method: Anderson extrapolation and restarted inertia, under a safeguard."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from trisplit.methods.anderson import Anderson
+from trisplit.methods.splitting import Method, Operators, Start, State, Vector, splitting_map
+from trisplit.methods.steps import StepRule
+
+_PATIENCE = 50  # Evaluations that Anderson may take to halve the residual before inertia has a turn.
+_TURN = 10  # That turn lasts this long, and then until its next restart.
+
+
+class Accelerated(Method):
+    """w = z + correction, where the correction comes from :class:`Extrapolation`.
+
+    A correction that raises the residual too far is rejected for the plain step. The corrections have
+    summable lengths and the step settles, so the iterates inherit the plain map's convergence.
+    """
+
+    def _iterate(self, operators: Operators, start: Start) -> Iterator[State]:
+        steps = StepRule(operators, start)
+        state = splitting_map(operators, start.z(steps.first), steps.first)
+        yield state
+        extrapolation = Extrapolation(state)
+        while True:
+            new_step = steps.review(state)
+            if new_step is None:
+                correction, inertia = extrapolation.propose(state)
+                trial = splitting_map(operators, state.z if correction is None else state.z + correction, state.step)
+                trial.inertia = inertia
+                new_step = steps.backtrack(state, trial)
+                if new_step is not None or (correction is not None and not extrapolation.allows(state, trial)):
+                    trial.accepted = False
+                    yield trial
+                    extrapolation.restart()
+                    trial = splitting_map(operators, state.z, state.step, new_step=new_step)
+            else:
+                trial = splitting_map(operators, state.z, state.step, new_step=new_step)
+            yield trial
+            extrapolation.observe(state, trial)
+            state = trial
+
+
+class Extrapolation:
+    """Anderson's correction; or τ(z − z_prev), where Anderson stalls or its history would not fit."""
+
+    def __init__(self, first: State) -> None:
+        self._inner = first.operators.inner
+        self._anderson = Anderson.that_fits(first.z.size) if isinstance(first.z, np.ndarray) else None
+        self._two_sided = first.operators.resolvent_a is not None and first.operators.resolvent_b is not None
+        self._allowance = 1e8 * max(first.residual, math.sqrt(self._inner(first.z, first.z)))
+        self._proposals = 0
+        self._z_before: Vector = first.z
+        self._since_restart = 0
+        self._turn_left = 0  # Positive while inertia has its turn.
+        self._lowest = self._milestone = first.residual
+        self._waited = 0
+
+    @property
+    def _inertial(self) -> bool:
+        return self._anderson is None or self._turn_left > 0
+
+    def propose(self, state: State) -> tuple[Vector | None, float | None]:
+        """The correction to z, if any, and τ, which is ``None`` for Anderson's."""
+        tau: float | None = None
+        if self._anderson is not None and not self._turn_left:
+            correction = self._anderson.correction(state)
+        else:
+            tau = self._since_restart / (self._since_restart + 3)
+            correction = tau * (state.z - self._z_before) if tau else None
+        if correction is None:
+            return None, 0.0
+        self._proposals += 1
+        limit = min(1e6 * state.residual, self._allowance / self._proposals**1.1)
+        length = math.sqrt(abs(self._inner(correction, correction)))
+        return (correction if length <= limit else (limit / length) * correction), tau
+
+    def allows(self, state: State, trial: State) -> bool:
+        # With two resolvents the iterates spiral, and inertia that raises the residual feeds the spiral.
+        slack = 1.0 if self._inertial and self._two_sided else 2.0
+        return trial.residual <= max(slack * self._lowest, state.residual * (1 + 1e-9))
+
+    def restart(self) -> None:
+        self._since_restart = -1
+        if self._anderson is not None:
+            self._anderson.forget()
+
+    def observe(self, before: State, after: State) -> None:
+        self._z_before = before.z if self._inertial else after.z
+        if after.step != before.step:
+            self.restart()
+            self._since_restart, self._lowest = 0, after.residual
+            self._milestone, self._waited = after.residual, 0
+            return
+        self._lowest = min(self._lowest, after.residual)
+        if self._anderson is not None:
+            self._anderson.remember(before, after)
+        if self._inertial:
+            turned_back = self._inner(after.move, after.z - before.z) < 0
+            self._since_restart = 0 if turned_back else self._since_restart + 1
+            if self._turn_left > 1 or (self._turn_left and not self._since_restart):
+                self._turn_left -= 1
+            self._milestone, self._waited = after.residual, 0
+        elif after.residual < 0.5 * self._milestone:
+            self._milestone, self._waited = after.residual, 0
+        else:
+            self._waited += 1
+            if self._waited > _PATIENCE:
+                self._turn_left, self._since_restart = _TURN, 0

@@ -1,0 +1,101 @@
+"""The three-operator splitting map. Every method is a rule for choosing its input."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from trisplit._linalg import dot
+
+# An array, or any object that adds, subtracts and scales like one.
+Vector: TypeAlias = Any
+Resolvent: TypeAlias = Callable[[Vector, float], Vector]
+
+
+def _unknown() -> None:
+    return None
+
+
+def _itself(vector: Vector) -> Any:
+    return vector
+
+
+@dataclass(slots=True)
+class Operators:
+    """The inclusion 0 ∈ Ax + Bx + Qx. To minimise f + g + h, take A = ∂f, B = ∂g and Q = ∇h."""
+
+    resolvent_a: Resolvent | None
+    resolvent_b: Resolvent | None
+    q: Callable[[Vector], Vector] | None
+    lipschitz: Callable[[], float | None] = _unknown  # These two can be costly, so they wait to be asked.
+    strong_convexity: Callable[[], float | None] = _unknown
+    merit: Callable[["State"], tuple[bool, float]] | None = None  # Algorithm 4's (x in f's set, ψ(x)).
+    reveal: Callable[[Vector], Any] = _itself  # From the map's coordinates to the user's.
+    inner: Callable[[Vector, Vector], float] = dot
+    step: float | None = None  # A good first step, where the formulation knows one.
+    keep_step: bool = False  # That step needs no adapting.
+    formulation: Any = None  # For whoever built these, to find its way back from a state.
+    precision: float = 2.0**-52  # The relative rounding error of q.
+
+
+@dataclass(slots=True)
+class State:
+    """One evaluation of the map at w."""
+
+    operators: Operators
+    step: float
+    w: Vector
+    x: Vector
+    qx: Vector | None
+    v: Vector  # The input of the second resolvent.
+    y: Vector
+    move: Vector  # y − x
+    residual: float  # ‖y − x‖
+    z: Vector  # The next iterate, w + λ(y − x).
+    inertia: float | None = 0.0  # τ; None for multi-step inertia.
+    accepted: bool = True
+
+
+def splitting_map(
+    operators: Operators, w: Vector, step: float, relaxation: float = 1.0, *, new_step: float | None = None
+) -> State:
+    """x = J_γB(w),  y = J_γA(2x − w − γQx),  z = w + λ(y − x).
+
+    With ``new_step``, γ changes between the two resolvents, keeping x and its subgradient (w − x)/γ.
+    """
+    x = w if operators.resolvent_b is None else operators.resolvent_b(w, step)
+    if new_step is not None:
+        w, step = x + (new_step / step) * (w - x), new_step
+    qx = None if operators.q is None else operators.q(x)
+    v = x - w
+    v += x
+    if qx is not None:
+        v -= step * qx
+    y = v if operators.resolvent_a is None else operators.resolvent_a(v, step)
+    move = y - x
+    z = w + move if relaxation == 1 else w + relaxation * move
+    return State(operators, step, w, x, qx, v, y, move, math.sqrt(abs(operators.inner(move, move))), z)
+
+
+@dataclass(slots=True)
+class Start:
+    """Where to begin: at x, with a subgradient of g there if an earlier run left one."""
+
+    x: Vector
+    subgradient: Vector | None = None
+    step: float | None = None
+
+    def z(self, step: float) -> Vector:
+        return self.x if self.subgradient is None else self.x + step * self.subgradient
+
+    @staticmethod
+    def after(state: State) -> "Start":
+        return Start(state.x, (1 / state.step) * (state.w - state.x), state.step)
+
+
+class Method:
+    """A rule for choosing w, and perhaps γ, around the splitting map."""
+
+    def _iterate(self, operators: Operators, start: Start) -> Iterator[State]:
+        """Yield every evaluation of the map, without end; the driver decides when to stop."""
+        raise NotImplementedError

@@ -1,0 +1,1 @@
+"""Role assignment, the driver loop, stopping and results. Import the public names from ``trisplit``."""

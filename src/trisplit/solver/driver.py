@@ -1,0 +1,189 @@
+"""The one loop that runs every method on every problem."""
+
+import contextlib
+import math
+import sys
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from trisplit._errors import ConvergenceWarning, NonFiniteError
+from trisplit.methods.splitting import State
+from trisplit.solver.options import Options
+from trisplit.solver.progress import progress_bar
+from trisplit.solver.result import Iterate, Record, Result, Status
+
+
+@dataclass(slots=True)
+class Verdict:
+    """The answer that one state gives, and its relative ``error``, which is compared with ``tol``."""
+
+    x: Any
+    objective: float | None
+    gap: float | None
+    error: float
+    details: Any = None
+
+
+class Judge:
+    """A problem's stopping test."""
+
+    first_look = 1  # The first iteration at which the test could pass.
+    patience = 0.5  # It runs at the latest when the iteration count has grown by this fraction.
+
+    def assess(self, state: State, final: bool) -> Verdict:
+        """Unless ``final``, a verdict that plainly fails may be an estimate, with ``x`` as ``None``."""
+        raise NotImplementedError
+
+    def diagnose(self, state: State, iteration: int) -> tuple[Status, str] | None:
+        """The status and cause, if the problem is now seen to have no solution."""
+        return None
+
+
+@dataclass(slots=True)
+class Run:
+    """How the loop ended. ``state`` and ``verdict`` are missing only if no evaluation was completed."""
+
+    status: Status
+    cause: str
+    history: list[Record]
+    state: State | None = None
+    verdict: Verdict | None = None
+    interrupted: bool = False
+
+    def fields(self, options: Options) -> dict[str, Any]:
+        """The fields of a Result that do not depend on the problem."""
+        return {
+            "status": self.status,
+            "message": self._message(options),
+            "n_iter": len(self.history),
+            "history": self.history,
+            "seconds": options.elapsed(),
+            "_interrupted": self.interrupted,
+        }
+
+    def _message(self, options: Options) -> str:
+        verdict = self.verdict
+        if verdict is None or self.status in (Status.INFEASIBLE, Status.DIVERGED):
+            return f"{self.cause}."
+        measure = "optimality residual" if verdict.gap is None else "proved gap"
+        reached = f"the relative {measure} is {verdict.error:.1e} (tol = {options.tol:g})"
+        advice = {
+            Status.MAX_ITER: " Raise max_iter, loosen tol, or continue with warm_start.",
+            Status.TIME_LIMIT: " Raise time_limit, loosen tol, or continue with warm_start.",
+            Status.STOPPED: " Continue with warm_start.",
+        }
+        return f"{self.cause} after {len(self.history)} iterations: {reached}.{advice.get(self.status, '')}"
+
+
+class _Schedule:
+    """Runs the stopping test only when it could pass: at best, the error falls as the residual squared."""
+
+    def __init__(self, judge: Judge, tol: float) -> None:
+        self._tol, self._patience = tol, judge.patience
+        self._deadline, self._promising = judge.first_look, 0.0
+
+    def is_due(self, iteration: int, state: State) -> bool:
+        return iteration >= self._deadline or state.residual < self._promising
+
+    def postpone(self, iteration: int, state: State, error: float) -> None:
+        self._deadline = iteration + max(3, int(self._patience * iteration))
+        self._promising = state.residual * math.sqrt(self._tol / min(error, 1.0))
+
+
+def drive(states: Iterator[State], judge: Judge, options: Options) -> Run:
+    """Take states from a method until the judge is satisfied or something else ends the run."""
+    run = Run(Status.MAX_ITER, "Reached max_iter", [])
+    schedule, best = _Schedule(judge, options.tol), None
+    display = progress_bar(options.tol) if options.progress else contextlib.nullcontext()
+    with np.errstate(all="ignore"), display as show:
+        try:
+            for iteration, state in enumerate(states, 1):
+                verdict = None
+                if state.accepted:
+                    if not state.residual < 1e150:
+                        raise NonFiniteError("the iterates overflowed; the step or the inertia is too large")
+                    # Residuals compare only under one map.
+                    if best is None or state.residual <= best.residual or not _same_map(state, best):
+                        best = state
+                    if schedule.is_due(iteration, state):
+                        verdict = judge.assess(state, False)
+                        _keep_better(run, state, verdict)
+                        if verdict.error > options.tol:
+                            schedule.postpone(iteration, state, verdict.error)
+                run.history.append(_record(iteration, options.elapsed(), state, verdict))
+                if show is not None:
+                    show(iteration, verdict and verdict.error)
+                ending = _ending(iteration, state, verdict, judge, options)
+                if ending is not None:
+                    run.status, run.cause = ending
+                    break
+        except KeyboardInterrupt:
+            run.status, run.cause, run.interrupted = Status.STOPPED, "Interrupted", True
+        except NonFiniteError as error:
+            run.status, run.cause = Status.DIVERGED, f"Diverged at iteration {len(run.history) + 1}: {error}"
+        if run.status is not Status.CONVERGED and best is not None and best is not run.state:
+            _judge_last(run, best, judge)
+    return run
+
+
+def _same_map(state: State, other: State) -> bool:
+    return state.step == other.step and state.operators is other.operators
+
+
+def _record(iteration: int, seconds: float, state: State, verdict: Verdict | None) -> Record:
+    objective, gap = (None, None) if verdict is None else (verdict.objective, verdict.gap)
+    return Record(iteration, seconds, state.residual, state.step, state.inertia, state.accepted, objective, gap)
+
+
+def _keep_better(run: Run, state: State, verdict: Verdict) -> None:
+    # Errors above a tenth say little about which point is better, so the later one wins.
+    if verdict.x is not None and (run.verdict is None or min(verdict.error, 0.1) <= run.verdict.error):
+        run.state, run.verdict = state, verdict
+
+
+def _judge_last(run: Run, best: State, judge: Judge) -> None:
+    run.state = run.state or best
+    try:
+        _keep_better(run, best, judge.assess(best, True))
+    except NonFiniteError:
+        pass  # The user's function is still failing; the earlier verdict stands.
+    except KeyboardInterrupt:
+        run.interrupted = True
+
+
+def _ending(
+    iteration: int, state: State, verdict: Verdict | None, judge: Judge, options: Options
+) -> tuple[Status, str] | None:
+    stop = False
+    if options.callback is not None:
+        try:
+            answer = options.callback(Iterate(iteration, options.elapsed(), state))
+            stop = answer is True or answer is np.True_
+        except StopIteration:
+            stop = True
+    if verdict is not None and verdict.error <= options.tol:
+        return Status.CONVERGED, "Converged"
+    if stop:
+        return Status.STOPPED, "Stopped by the callback"
+    if iteration >= options.max_iter:
+        return Status.MAX_ITER, "Reached max_iter"
+    if options.out_of_time():
+        return Status.TIME_LIMIT, "Reached the time limit"
+    return None if verdict is None else judge.diagnose(state, iteration)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first caller outside trisplit."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("trisplit"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_unless_converged(result: Result) -> None:
+    if not result.success:
+        warn(result.message, ConvergenceWarning)

@@ -1,0 +1,1 @@
+"""What a problem is made of. Import the public names from ``trisplit``."""

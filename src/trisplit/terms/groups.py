@@ -1,0 +1,110 @@
+"""Penalties on groups of entries."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from trisplit._checks import Array, Shape, non_negative, non_negative_array
+from trisplit.terms.base import Step, Sum, Term
+from trisplit.terms.composition import Composed
+from trisplit.terms.entrywise import L1
+from trisplit.terms.norms import shrink_factor
+from trisplit.terms.selection import selecting
+
+_MOST_LAYERS = 2  # As many as the splitting has proximal roles.
+
+
+def _checked_groups(groups: Iterable[Iterable[int]]) -> list[Array]:
+    try:
+        arrays = [np.array(list(group)) for group in groups]
+    except TypeError:
+        raise TypeError("groups must be a list of lists of indices, such as [[0, 1], [2, 3]]") from None
+    if not arrays:
+        raise ValueError("groups is empty")
+    for number, group in enumerate(arrays):
+        if group.ndim != 1 or group.size == 0 or group.dtype.kind not in "iu" or group.min() < 0:
+            raise ValueError(f"groups[{number}] must be a non-empty list of non-negative integers")
+        if len(set(group.tolist())) < group.size:
+            raise ValueError(f"groups[{number}] names an index twice")
+    return arrays
+
+
+class GroupL2(Term):
+    """Σ weight_g ‖x[g]‖₂ over groups g, which are lists of indices and may overlap.
+
+    Indices count along the flattened variable. ``weight`` is one number, or one for each group.
+
+    >>> GroupL2([[0, 1], [1, 2]])([3.0, 4.0, 0.0])
+    9.0
+    """
+
+    _homogeneous = True
+
+    def __init__(self, groups: Iterable[Iterable[int]], weight: Any = 1.0) -> None:
+        arrays, weights = _checked_groups(groups), non_negative_array(weight, "weight")
+        if weights.shape not in ((), (len(arrays),)):
+            raise ValueError(f"weight has shape {weights.shape}, but there are {len(arrays)} groups")
+        self._set_groups(arrays, np.broadcast_to(weights, len(arrays)))
+
+    def _set_groups(self, groups: list[Array], weights: Array) -> None:
+        self.groups, self.weight = groups, weights
+        self._members = np.concatenate(groups)
+        self._sizes = np.array([len(group) for group in groups])
+        self._starts = np.cumsum(self._sizes) - self._sizes
+        self._proximable = bool(np.bincount(self._members).max() == 1)
+
+    @staticmethod
+    def _from_checked(groups: list[Array], weights: Array) -> "GroupL2":
+        term = GroupL2.__new__(GroupL2)
+        term._set_groups(groups, weights)
+        return term
+
+    def _check_shape(self, shape: Shape) -> None:
+        if self._members.max() >= np.prod(shape):
+            raise ValueError(
+                f"groups name index {self._members.max()}, but the variable has {np.prod(shape)} entries"
+            )
+
+    def _lengths(self, members: Array) -> Array:
+        return np.sqrt(np.add.reduceat(members * members, self._starts))
+
+    def _value(self, x: Array) -> float:
+        return float(self.weight @ self._lengths(x.ravel()[self._members]))
+
+    def _prox(self, v: Array, step: Step) -> Array:
+        result = v.flatten()
+        members = result[self._members]
+        factors = shrink_factor(self._lengths(members), step * self.weight)
+        result[self._members] = members * factors.repeat(self._sizes)
+        return result.reshape(v.shape)
+
+    def _parts(self, shape: Shape) -> Sequence[Term]:
+        """Layers of disjoint groups if few suffice; otherwise disjoint groups of copied entries."""
+        if self._proximable:
+            return (self,)
+        taken = np.zeros((_MOST_LAYERS, self._members.max() + 1), bool)
+        layers: list[list[int]] = [[] for _ in taken]
+        for number, group in enumerate(self.groups):
+            free = np.flatnonzero(~taken[:, group].any(axis=1))
+            if free.size == 0:
+                copies = np.split(np.arange(self._members.size), self._starts[1:])
+                return [Composed(self._from_checked(copies, self.weight), selecting(self._members, shape))]
+            taken[free[0], group] = True
+            layers[free[0]].append(number)
+        return [self._from_checked([self.groups[i] for i in layer], self.weight[layer]) for layer in layers]
+
+
+class SparseGroupL2(Sum):
+    """l1·‖x‖₁ + Σ weight_g ‖x[g]‖₂: few groups, and few entries within them.
+
+    >>> SparseGroupL2([[0, 1]], weight=1.0, l1=1.0)([3.0, 4.0])
+    12.0
+    """
+
+    def __init__(self, groups: Iterable[Iterable[int]], weight: Any = 1.0, l1: float = 1.0) -> None:
+        super().__init__([L1(non_negative(l1, "l1")), GroupL2(groups, weight)])
+        self._proximable, self._homogeneous = self.terms[1]._proximable, True
+
+    def _prox(self, v: Array, step: Step) -> Array:
+        return self.terms[1]._prox(self.terms[0]._prox(v, step), step)

@@ -1,0 +1,169 @@
+"""Penalties on differences between neighbouring entries."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from trisplit._checks import Array, Shape, count
+from trisplit._compiled import compiled
+from trisplit.terms.base import Step, Term
+from trisplit.terms.composition import Composed
+from trisplit.terms.linear_maps import LinearMap
+from trisplit.terms.norms import Weighted, shrink_factor
+
+
+@compiled
+def _denoise_rows(rows: Array, reach: float) -> Array:
+    """The exact 1-D total-variation prox of each row, in linear time.
+
+    Dynamic programming (Johnson, 2013): the derivative of the cost-to-go is piecewise linear, and is
+    kept as a double-ended queue of knots. Each entry clips it to ±reach and adds one linear piece.
+    """
+    size = rows.shape[1]
+    result = np.empty_like(rows)
+    knot, slope_jump, offset_jump = np.empty(2 * size), np.empty(2 * size), np.empty(2 * size)
+    floor, ceiling = np.empty(size), np.empty(size)
+    for r in range(rows.shape[0]):
+        v = rows[r]
+        first, last = size, size - 1
+        edge = 0.0
+        for i in range(size):
+            slope, offset = 1.0, -v[i] - edge
+            level = -reach if i < size - 1 else 0.0
+            while first <= last and slope * knot[first] + offset < level:
+                slope += slope_jump[first]
+                offset += offset_jump[first]
+                first += 1
+            floor[i] = (level - offset) / slope
+            if i == size - 1:
+                break
+            top_slope, top_offset = 1.0, -v[i] + edge
+            while first <= last and top_slope * knot[last] + top_offset > reach:
+                top_slope -= slope_jump[last]
+                top_offset -= offset_jump[last]
+                last -= 1
+            ceiling[i] = (reach - top_offset) / top_slope
+            first -= 1
+            last += 1
+            knot[first], slope_jump[first], offset_jump[first] = floor[i], slope, offset + reach
+            knot[last], slope_jump[last], offset_jump[last] = ceiling[i], -top_slope, reach - top_offset
+            edge = reach
+        value = floor[size - 1]
+        result[r, size - 1] = value
+        for i in range(size - 2, -1, -1):
+            value = min(max(value, floor[i]), ceiling[i])
+            result[r, i] = value
+    return result
+
+
+class AxisVariation(Weighted):
+    """Total variation along one axis, whose prox is exact."""
+
+    def __init__(self, weight: float, axis: int) -> None:
+        super().__init__(weight)
+        self.axis = axis
+
+    def __repr__(self) -> str:
+        return f"TotalVariation[axis {self.axis}]"
+
+    def _value(self, x: Array) -> float:
+        return self.weight * float(np.abs(np.diff(x, axis=self.axis)).sum())
+
+    def _prox(self, v: Array, step: Step) -> Array:
+        lines = v.swapaxes(self.axis, -1)
+        rows = np.ascontiguousarray(lines).reshape(-1, lines.shape[-1])
+        # Past this reach every row is flat, and a larger one would only cost digits.
+        reach = min(float(step * self.weight), rows.shape[1] * float(rows.max() - rows.min()))
+        return np.ascontiguousarray(_denoise_rows(rows, reach).reshape(lines.shape).swapaxes(self.axis, -1))
+
+
+class _PixelLengths(Weighted):
+    """The sum of the Euclidean lengths of the vectors along the first axis."""
+
+    def __repr__(self) -> str:
+        return "TotalVariation[isotropic]"
+
+    def _value(self, x: Array) -> float:
+        return self.weight * float(np.sqrt((x * x).sum(axis=0)).sum())
+
+    def _prox(self, v: Array, step: Step) -> Array:
+        return np.asarray(v * shrink_factor(np.sqrt((v * v).sum(axis=0)), step * self.weight))
+
+
+def _difference_adjoint(y: Array, axis: int) -> Array:
+    zero = y.dtype.type(0)
+    return -np.diff(y, axis=axis, prepend=zero, append=zero)
+
+
+def _image_gradient(shape: Shape) -> LinearMap:
+    """Forward differences along every axis, with 0 past the last entry."""
+    inside = [(axis, *[slice(None)] * axis, slice(-1)) for axis in range(len(shape))]
+
+    def forward(x: Array) -> Array:
+        result = np.zeros((len(shape), *shape), x.dtype)
+        for axis, index in enumerate(inside):
+            result[index] = np.diff(x, axis=axis)
+        return result
+
+    def adjoint(y: Array) -> Array:
+        return np.asarray(sum(_difference_adjoint(y[index], axis) for axis, index in enumerate(inside)))
+
+    return LinearMap(forward, adjoint, shape, (len(shape), *shape), norm_bound=2 * math.sqrt(len(shape)))
+
+
+class _FromParts(Weighted):
+    """A term that is defined by its parts, which depend on the variable's shape."""
+
+    _proximable = False
+
+    def _value(self, x: Array) -> float:
+        return float(sum(part._value(x) for part in self._parts(x.shape)))
+
+
+class TotalVariation(_FromParts):
+    """weight·Σ |x[i + 1] − x[i]| over every axis; with ``isotropic``, Σ of the gradient's length instead.
+
+    >>> TotalVariation().prox([0.0, 3.0], 1.0)
+    array([1., 2.])
+    """
+
+    def __init__(self, weight: float = 1.0, *, isotropic: bool = False) -> None:
+        super().__init__(weight)
+        self.isotropic = bool(isotropic)
+
+    def _parts(self, shape: Shape) -> Sequence[Term]:
+        axes = [axis for axis, size in enumerate(shape) if size > 1]
+        if self.isotropic and len(axes) > 1:
+            return [Composed(_PixelLengths(self.weight), _image_gradient(shape))]
+        return [AxisVariation(self.weight, axis) for axis in axes]
+
+
+class TrendFilter(_FromParts):
+    """weight·‖Δ^(degree + 1) x‖₁ along the first axis, which favours piecewise polynomials of that degree.
+
+    >>> TrendFilter(degree=1)([0.0, 1.0, 2.0, 1.0])
+    2.0
+    """
+
+    def __init__(self, weight: float = 1.0, degree: int = 1) -> None:
+        super().__init__(weight)
+        self.degree = count(degree, "degree", minimum=0)
+
+    def _parts(self, shape: Shape) -> Sequence[Term]:
+        """Total variation of the degree-th differences, which is better conditioned than L1 of the next."""
+        degree = self.degree
+        if not shape or shape[0] <= degree + 1:
+            return ()
+        variation = AxisVariation(self.weight, 0)
+        if degree == 0:
+            return [variation]
+
+        def adjoint(y: Array) -> Array:
+            for _ in range(degree):
+                y = _difference_adjoint(y, 0)
+            return y
+
+        out_shape = (shape[0] - degree, *shape[1:])
+        K = LinearMap(lambda x: np.diff(x, degree, axis=0), adjoint, shape, out_shape, norm_bound=2.0**degree)
+        return [Composed(variation, K)]
