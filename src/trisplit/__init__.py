@@ -3,6 +3,15 @@
 from trisplit._errors import ConvergenceWarning, DataWarning, InfeasibleError, ParameterWarning
 from trisplit.methods.paper import IFDR, DavisYin, RestartedIFDR, StrongDavisYin
 from trisplit.methods.theory import AcceleratedSchedule, RateMonitor, max_inertia
+from trisplit.problems.completion.complete import CompletionResult, complete_matrix
+from trisplit.problems.completion.model import CompletedMatrix, CompletionModel, load_model
+from trisplit.problems.completion.observations import Ratings
+from trisplit.problems.nearest.common import NearestResult
+from trisplit.problems.nearest.correlation import nearest_correlation, nearest_covariance
+from trisplit.problems.nearest.dnn import nearest_dnn
+from trisplit.problems.portfolio.frontier import FrontierResult, efficient_frontier, max_sharpe
+from trisplit.problems.portfolio.markowitz import PortfolioResult, markowitz
+from trisplit.problems.portfolio.risk import FactorModel
 from trisplit.solver.blocks import minimize_blocks
 from trisplit.solver.inclusions import find_zero, linear_resolvent, normal_cone, subdifferential
 from trisplit.solver.minimize import minimize

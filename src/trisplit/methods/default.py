@@ -79,6 +79,11 @@ class Extrapolation:
         return (correction if length <= limit else (limit / length) * correction), tau
 
     def allows(self, state: State, trial: State) -> bool:
+        if not self._inertial and trial.residual > 0.9 * state.residual:
+            # On flat ground the residual is the same everywhere, so it cannot show a leap the wrong way.
+            leap = trial.w - state.w
+            if self._inner(leap, leap) > (100 * state.residual) ** 2 and self._inner(trial.move, leap) < 0:
+                return False
         # With two resolvents the iterates spiral, and inertia that raises the residual feeds the spiral.
         slack = 1.0 if self._inertial and self._two_sided else 2.0
         return trial.residual <= max(slack * self._lowest, state.residual * (1 + 1e-9))

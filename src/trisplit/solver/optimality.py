@@ -128,7 +128,7 @@ class Optimality(Judge):
 
         work = sum(dot(np.abs(force), np.abs(x)) for force in forces)
         scale = value + (1.0 if objective is None else 1e-4) * work + (1e-8 + rounding) * energy
-        scale += 1e-5 * self._steepest * norm(x) + noise * max(map(norm, forces))
+        scale += 1e-8 * self._steepest * norm(x) + noise * max(map(norm, forces))
         return max(error, (mismatch + 0.1 * dot(np.abs(net), np.abs(x))) / (scale + _TINY))
 
     def _root_curvature(self, x: Array) -> Array | float:

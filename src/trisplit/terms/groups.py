@@ -49,10 +49,10 @@ class GroupL2(Term):
 
     def _set_groups(self, groups: list[Array], weights: Array) -> None:
         self.groups, self.weight = groups, weights
-        self._members = np.concatenate(groups)
+        self._indices = np.concatenate(groups)
         self._sizes = np.array([len(group) for group in groups])
         self._starts = np.cumsum(self._sizes) - self._sizes
-        self._proximable = bool(np.bincount(self._members).max() == 1)
+        self._proximable = bool(np.bincount(self._indices).max() == 1)
 
     @staticmethod
     def _from_checked(groups: list[Array], weights: Array) -> "GroupL2":
@@ -61,35 +61,35 @@ class GroupL2(Term):
         return term
 
     def _check_shape(self, shape: Shape) -> None:
-        if self._members.max() >= np.prod(shape):
+        if self._indices.max() >= np.prod(shape):
             raise ValueError(
-                f"groups name index {self._members.max()}, but the variable has {np.prod(shape)} entries"
+                f"groups name index {self._indices.max()}, but the variable has {np.prod(shape)} entries"
             )
 
     def _lengths(self, members: Array) -> Array:
         return np.sqrt(np.add.reduceat(members * members, self._starts))
 
     def _value(self, x: Array) -> float:
-        return float(self.weight @ self._lengths(x.ravel()[self._members]))
+        return float(self.weight @ self._lengths(x.ravel()[self._indices]))
 
     def _prox(self, v: Array, step: Step) -> Array:
         result = v.flatten()
-        members = result[self._members]
+        members = result[self._indices]
         factors = shrink_factor(self._lengths(members), step * self.weight)
-        result[self._members] = members * factors.repeat(self._sizes)
+        result[self._indices] = members * factors.repeat(self._sizes)
         return result.reshape(v.shape)
 
     def _parts(self, shape: Shape) -> Sequence[Term]:
         """Layers of disjoint groups if few suffice; otherwise disjoint groups of copied entries."""
         if self._proximable:
             return (self,)
-        taken = np.zeros((_MOST_LAYERS, self._members.max() + 1), bool)
+        taken = np.zeros((_MOST_LAYERS, self._indices.max() + 1), bool)
         layers: list[list[int]] = [[] for _ in taken]
         for number, group in enumerate(self.groups):
             free = np.flatnonzero(~taken[:, group].any(axis=1))
             if free.size == 0:
-                copies = np.split(np.arange(self._members.size), self._starts[1:])
-                return [Composed(self._from_checked(copies, self.weight), selecting(self._members, shape))]
+                copies = np.split(np.arange(self._indices.size), self._starts[1:])
+                return [Composed(self._from_checked(copies, self.weight), selecting(self._indices, shape))]
             taken[free[0], group] = True
             layers[free[0]].append(number)
         return [self._from_checked([self.groups[i] for i in layer], self.weight[layer]) for layer in layers]

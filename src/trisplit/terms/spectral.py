@@ -55,7 +55,7 @@ class Nuclear(_OfMatrix, Weighted):
 class Spectral(_OfMatrix, Weighted):
     """weight·σ₁(X), the largest singular value.
 
-    >>> Spectral()([[3.0, 0.0], [0.0, -2.0]])
+    >>> round(Spectral()([[3.0, 0.0], [0.0, -2.0]]), 9)
     3.0
     """
 

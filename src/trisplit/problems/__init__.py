@@ -1,0 +1,1 @@
+"""Ready-made problems: each a formulation and a certificate. Import the public names from ``trisplit``."""

@@ -1,0 +1,120 @@
+"""Matrices kept as factors, and as sums of factors and a sparse part. Neither is ever made dense."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from trisplit._checks import Array
+from trisplit._compiled import compiled
+from trisplit._linalg import dot, singular_values
+from trisplit.problems.completion.observations import Cells
+
+
+@compiled
+def entries(left: Array, right: Array, rows: Array, columns: Array) -> Array:
+    """(left·rightᵀ)[rows, columns]."""
+    values = np.empty(len(rows))
+    for k in range(len(rows)):
+        total, a, b = 0.0, left[rows[k]], right[columns[k]]
+        for j in range(len(a)):
+            total += a[j] * b[j]
+        values[k] = total
+    return values
+
+
+@dataclass(eq=False)
+class LowRank:
+    """left·rightᵀ."""
+
+    left: Array
+    right: Array
+    _observed: Array | None = field(default=None, init=False)
+
+    @property
+    def rank(self) -> int:
+        return int(self.left.shape[1])
+
+    def at(self, rows: Array, columns: Array) -> Array:
+        left, right = (np.ascontiguousarray(factor, float) for factor in (self.left, self.right))
+        if len(rows) * self.rank < 2e7:  # Too small to be worth loading the compiler.
+            return np.asarray(np.einsum("ij,ij->i", left[rows], right[columns]))
+        return entries(left, right, rows, columns)
+
+    def observed(self, cells: Cells) -> Array:
+        """The entries in the one set of cells that a solve works with."""
+        if self._observed is None:
+            self._observed = self.at(cells.rows, cells.columns)
+        return self._observed
+
+    def nuclear_norm(self) -> float:
+        if self.rank == 0:
+            return 0.0
+        left, right = (np.linalg.qr(factor.astype(float), mode="r") for factor in (self.left, self.right))
+        return float(singular_values(left @ right.T).sum())
+
+
+class SparsePlusLowRank:
+    """Σ coefficient·(a low-rank matrix), plus a matrix that is 0 outside the observed cells.
+
+    The map keeps this form: z is the thresholded matrix plus a sparse one, as the other terms cancel.
+    """
+
+    __array_ufunc__ = None
+
+    def __init__(self, cells: Cells, terms: dict[LowRank, float], sparse: Array | None) -> None:
+        self.cells, self.terms, self.sparse = cells, terms, sparse
+
+    def __rmul__(self, factor: float) -> "SparsePlusLowRank":
+        terms = {term: factor * coefficient for term, coefficient in self.terms.items()}
+        return SparsePlusLowRank(self.cells, terms, None if self.sparse is None else factor * self.sparse)
+
+    def _plus(self, other: "SparsePlusLowRank", sign: float) -> "SparsePlusLowRank":
+        terms = dict(self.terms)
+        for term, coefficient in other.terms.items():
+            terms[term] = terms.get(term, 0.0) + sign * coefficient
+        if other.sparse is None:
+            sparse = self.sparse
+        elif self.sparse is None:
+            sparse = other.sparse if sign > 0 else -other.sparse
+        else:
+            sparse = self.sparse + other.sparse if sign > 0 else self.sparse - other.sparse
+        return SparsePlusLowRank(self.cells, {t: c for t, c in terms.items() if abs(c) > 1e-14}, sparse)
+
+    def __add__(self, other: "SparsePlusLowRank") -> "SparsePlusLowRank":
+        return self._plus(other, 1.0)
+
+    def __sub__(self, other: "SparsePlusLowRank") -> "SparsePlusLowRank":
+        return self._plus(other, -1.0)
+
+    def factored(self) -> LowRank:
+        """The low-rank terms as one."""
+        height, width = self.cells.shape
+        left = np.hstack([np.zeros((height, 0)), *(c * term.left for term, c in self.terms.items())])
+        return LowRank(left, np.hstack([np.zeros((width, 0)), *(term.right for term in self.terms)]))
+
+    def observed(self) -> Array:
+        values = np.zeros(len(self.cells.values)) if self.sparse is None else self.sparse.copy()
+        for term, coefficient in self.terms.items():
+            values += coefficient * term.observed(self.cells)
+        return values
+
+    def inner(self, other: "SparsePlusLowRank") -> float:
+        total = 0.0 if self.sparse is None or other.sparse is None else dot(self.sparse, other.sparse)
+        for one, two in ((self, other), (other, self)):
+            if two.sparse is not None:
+                total += sum(c * dot(term.observed(self.cells), two.sparse) for term, c in one.terms.items())
+        for a, a_coefficient in self.terms.items():
+            for b, b_coefficient in other.terms.items():
+                total += a_coefficient * b_coefficient * dot(a.left.T @ b.left, a.right.T @ b.right)
+        return total
+
+    def times(self, block: Array, transposed: bool) -> Array:
+        product: Any = np.zeros((self.cells.shape[transposed], block.shape[1]))
+        for term, coefficient in self.terms.items():
+            outer, inner = (term.right, term.left) if transposed else (term.left, term.right)
+            product += outer @ (coefficient * (inner.T @ block))
+        if self.sparse is not None:
+            matrix = self.cells.sparse(self.sparse)
+            product += (matrix.T if transposed else matrix) @ np.ascontiguousarray(block)
+        return np.asarray(product)

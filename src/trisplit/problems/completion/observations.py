@@ -1,0 +1,155 @@
+"""The observed cells of a matrix, and the biases of its rows and columns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from trisplit._checks import Array, is_pandas, real_array
+from trisplit._errors import DataWarning
+from trisplit.problems.labels import require_unique
+from trisplit.solver.driver import warn
+
+
+@dataclass(frozen=True, eq=False)
+class Ratings:
+    """Observations as triplets, with identifiers of any kind, for :func:`complete_matrix`.
+
+    >>> import trisplit as ts
+    >>> ratings = Ratings(rows=["ann", "ann", "bo"], columns=["tea", "jam", "tea"], values=[5, 1, 4])
+    >>> ts.complete_matrix(ratings, penalty=1.0).x.shape
+    (2, 2)
+    """
+
+    rows: Any
+    columns: Any
+    values: Any
+
+
+@dataclass
+class Cells:
+    """Distinct cells in row-major order, in a matrix with no need to be dense."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    shape: tuple[int, int]
+
+    def subset(self, chosen: Array) -> "Cells":
+        return Cells(self.rows[chosen], self.columns[chosen], self.values[chosen], self.shape)
+
+    def sparse(self, values: Array) -> Any:
+        """A CSR matrix with these values in the cells, sharing their memory."""
+        starts = self.rows.searchsorted(np.arange(self.shape[0] + 1, dtype=self.rows.dtype))
+        return scipy.sparse.csr_array((values, self.columns, starts.astype(self.columns.dtype)), self.shape)
+
+
+@dataclass
+class Observations:
+    """A user's data with its empty rows and columns left out. ``kept_*`` say where the rest stood."""
+
+    cells: Cells
+    shape: tuple[int, int]
+    kept_rows: Array
+    kept_columns: Array
+    row_labels: Any  # A pandas Index, or None.
+    column_labels: Any
+
+
+def _from_triplets(data: Ratings) -> tuple[Array, Array, Array, Any, Any]:
+    import pandas as pd
+
+    values, coded = real_array(data.values, "values", ndim=1), []
+    for name, identifiers in (("rows", data.rows), ("columns", data.columns)):
+        if len(identifiers) != len(values):
+            raise ValueError(f"{name} has {len(identifiers)} entries, but values has {len(values)}")
+        codes, labels = pd.factorize(pd.Index(identifiers, tupleize_cols=False), sort=True)
+        if codes.min() < 0:
+            raise ValueError(f"{name} lacks an identifier at position {int(codes.argmin())}")
+        coded.append((codes, labels))
+    return coded[0][0], coded[1][0], values, coded[0][1], coded[1][1]
+
+
+def _compacted(indices: Array, size: int) -> tuple[Array, Array]:
+    if size > 10 * len(indices):
+        kept, compact = np.unique(indices, return_inverse=True)
+        return compact.astype(np.int32), kept
+    used = np.bincount(indices, minlength=size) > 0
+    return (used.cumsum(dtype=np.int32) - 1)[indices], np.flatnonzero(used)
+
+
+def _distinct(cells: Cells) -> Cells:
+    keys = cells.rows.astype(np.int64) * cells.shape[1] + cells.columns
+    if (keys[1:] > keys[:-1]).all():
+        return cells
+    order = np.argsort(keys, kind="stable")
+    cells, firsts = cells.subset(order), np.flatnonzero(np.diff(keys[order], prepend=-1))
+    if len(firsts) == len(keys):
+        return cells
+    counts = np.diff(firsts, append=len(keys))
+    warn(f"{(counts > 1).sum():,} cell(s) were observed more than once; each takes its mean", DataWarning)
+    return Cells(cells.rows[firsts], cells.columns[firsts], np.add.reduceat(cells.values, firsts) / counts, cells.shape)
+
+
+def observations_from(data: Any) -> Observations:
+    row_labels = column_labels = None
+    if isinstance(data, Ratings):
+        rows, columns, values, row_labels, column_labels = _from_triplets(data)
+        shape = len(row_labels), len(column_labels)
+    elif scipy.sparse.issparse(data):
+        if data.ndim != 2:
+            raise ValueError(f"data must have 2 dimensions, but has shape {data.shape}")
+        stored, shape = data.tocoo(), data.shape
+        values = real_array(stored.data, "data", allow_nan=True) if stored.nnz else np.zeros(0)
+        seen = ~np.isnan(values)
+        rows, columns, values = (a if seen.all() else a[seen] for a in (stored.row, stored.col, values))
+    else:
+        table = real_array(data, "data", ndim=2, allow_nan=True)
+        if is_pandas(data):
+            row_labels, column_labels = data.index, data.columns
+            require_unique(row_labels, "the index of data")
+            require_unique(column_labels, "the header of data")
+        rows, columns = np.nonzero(~np.isnan(table))
+        values, shape = table[rows, columns], (table.shape[0], table.shape[1])
+    if len(values) == 0:
+        raise ValueError("data has no observed cell")
+    (rows, kept_rows), (columns, kept_columns) = _compacted(rows, shape[0]), _compacted(columns, shape[1])
+    cells = _distinct(Cells(rows, columns, values.astype(float, copy=False), (len(kept_rows), len(kept_columns))))
+    return Observations(cells, shape, kept_rows, kept_columns, row_labels, column_labels)
+
+
+BIAS_RIDGE = 5.0  # A bias is shrunk as if its row or column had this many more cells, all at the mean.
+
+
+@dataclass
+class Baseline:
+    """B = mean + row bias + column bias."""
+
+    mean: float
+    rows: Array
+    columns: Array
+
+    @staticmethod
+    def of(cells: Cells, biases: bool) -> "Baseline":
+        """Minimises Σ(value − B)² + BIAS_RIDGE·‖biases‖², by alternating between rows and columns."""
+        height, width = cells.shape
+        if not biases:
+            return Baseline(0.0, np.zeros(height), np.zeros(width))
+        mean = float(cells.values.mean())
+        centred, pattern = cells.sparse(cells.values - mean), cells.sparse(np.ones(len(cells.values)))
+        row_sums, column_sums = centred.sum(axis=1), centred.sum(axis=0)
+        row_counts, column_counts = pattern.sum(axis=1) + BIAS_RIDGE, pattern.sum(axis=0) + BIAS_RIDGE
+        rows, columns = np.zeros(height), np.zeros(width)
+        for _ in range(100):
+            before, columns = columns, (column_sums - pattern.T @ rows) / column_counts
+            rows = (row_sums - pattern @ columns) / row_counts
+            # Moving a constant from the rows to the columns changes only the ridge, and converges slowest.
+            shift = (rows.sum() - columns.sum()) / (height + width)
+            rows, columns = rows - shift, columns + shift
+            if np.abs(columns - before).max() <= 1e-10 * np.abs(columns).max():
+                break
+        return Baseline(mean, rows, columns)
+
+    def at(self, rows: Array, columns: Array) -> Array:
+        return np.asarray(self.mean + self.rows[rows] + self.columns[columns])

@@ -1,0 +1,115 @@
+"""The nuclear-norm prox by one warm-started step of subspace iteration, and exact spectral norms."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg
+
+from trisplit._checks import Array
+from trisplit._compiled import compiled
+from trisplit._linalg import eigh, eigvalsh, svd
+from trisplit.problems.completion.low_rank import LowRank
+
+LARGEST_GRAM = 12_000
+
+
+def _orthonormal(block: Array) -> Array:
+    """By Cholesky QR, which suits columns that are already nearly orthogonal; otherwise by Householder's."""
+    wide = block.astype(float, copy=False)
+    gram = wide.T @ wide
+    lengths = np.sqrt(gram.diagonal())
+    if lengths.min() > 0:
+        try:
+            triangle = np.linalg.cholesky(gram / lengths / lengths[:, None])
+            if triangle.diagonal().min() > 0.03:
+                return np.asarray(wide @ (np.linalg.inv(triangle) / lengths).T, block.dtype)
+        except np.linalg.LinAlgError:
+            pass
+    return np.asarray(np.linalg.qr(block)[0])
+
+
+class Thresholder:
+    """Shrinks singular values, in a subspace that follows the iterates and keeps some columns to spare.
+
+    The result is exact only in the limit, so no certificate relies on it.
+    """
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self._rng = np.random.default_rng(0)
+        self._full = min(shape)
+        self.right: Array = self._rng.standard_normal((shape[1], min(self._full, 24)))
+        self.left: Array = np.zeros((shape[0], 0))
+
+    def follow(self, point: LowRank) -> None:
+        """Begin with the subspace of an earlier solution."""
+        width = min(self._full, point.rank + 16)
+        fresh = self._rng.standard_normal((len(point.right), 16))
+        self.right = np.linalg.qr(np.hstack([point.right, fresh])[:, :width])[0]
+        self.left = np.linalg.qr(point.left)[0]
+
+    def __call__(self, times: Callable[[Array, bool], Array], reach: float, dtype: Any) -> LowRank:
+        """``times(block, transposed)`` multiplies by the matrix whose singular values fall by ``reach``."""
+        basis = _orthonormal(times(self.right.astype(dtype, copy=False), False))
+        image = times(basis, True)
+        wide = image.astype(float, copy=False)
+        squares, rotation = eigh(wide.T @ wide)
+        values = np.sqrt(np.maximum(squares[::-1], 0))
+        rotation = rotation[:, ::-1]
+        if reach < 1e-3 * values[0]:  # The Gram matrix has lost the digits that so low a threshold needs.
+            _, values, transposed = svd(wide)
+            rotation = transposed.T
+        rank = int((values > reach).sum())
+        spare = max(8, rank // 8)
+        width = min(self._full, rank + spare if rank < len(values) else rank + max(spare, rank // 2))
+        rotation = np.ascontiguousarray(rotation[:, :width], dtype)
+        self.left, right = basis @ rotation, image @ rotation
+        shrunk = LowRank(self.left[:, :rank].copy(), right[:, :rank] * (1 - reach / values[:rank]).astype(dtype))
+        alive = int((values[:width] > 1e-12 * values[0]).sum())
+        fresh = self._rng.standard_normal((len(right), width - alive)).astype(dtype)
+        known = right[:, :alive] / values[:alive].astype(dtype)
+        self.right = np.hstack([known, fresh - known @ (known.T @ fresh)])
+        return shrunk
+
+    def spectral_norm_from_below(self, matrix: Any) -> float:
+        image = matrix.T @ _orthonormal(self.left.astype(float))
+        return math.sqrt(max(float(eigvalsh(image.T @ image)[-1]), 0.0))
+
+
+@compiled
+def _negated_gram(starts: Array, columns: Array, values: Array, size: int) -> Array:
+    """The lower triangle of −AᵀA, for a CSR matrix with sorted columns."""
+    gram = np.zeros((size, size))
+    for row in range(len(starts) - 1):
+        for a in range(starts[row], starts[row + 1]):
+            line, value = gram[columns[a]], values[a]
+            for b in range(starts[row], a + 1):
+                line[columns[b]] -= value * values[b]
+    return gram
+
+
+def spectral_norm(matrix: Any, estimate: float, slack: float) -> float:
+    """An upper bound on the largest singular value of a sparse matrix, given an estimate from below.
+
+    s bounds it if s²I − AᵀA has a Cholesky factor. Past LARGEST_GRAM that matrix does not fit, and
+    the figure comes from Lanczos' method, whose random start makes it all but certain, not certain.
+    """
+    tall = scipy.sparse.csr_array(matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T)
+    size = tall.shape[1]
+    if tall.shape[0] * size <= 1e7:
+        dense = tall.toarray()
+        return math.sqrt(max(float(eigvalsh(dense.T @ dense)[-1]), 0.0)) * (1 + 1e-14)
+    if size <= LARGEST_GRAM:
+        bound = estimate * (1 + slack)
+        tall.sort_indices()
+        shifted = _negated_gram(tall.indptr, tall.indices, tall.data, size)
+        shifted.ravel()[:: size + 1] += bound**2 * (1 - 1e-11)
+        if scipy.linalg.lapack.dpotrf(shifted.T, lower=False, overwrite_a=True, clean=False)[1] == 0:
+            return bound
+        return math.inf
+    gram = scipy.sparse.linalg.LinearOperator((size, size), lambda x: tall.T @ (tall @ x), dtype=float)
+    start = np.random.default_rng(0).standard_normal(size)
+    top = scipy.sparse.linalg.eigsh(gram, 1, v0=start, ncv=100, tol=slack, return_eigenvectors=False)[0]
+    return max(estimate, math.sqrt(top)) * (1 + slack)

@@ -1,0 +1,1 @@
+"""The nearest doubly non-negative, correlation and covariance matrices."""

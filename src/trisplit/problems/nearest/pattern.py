@@ -1,0 +1,92 @@
+"""Whether fixed entries can be part of a PSD matrix, and one such matrix with room to spare."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from trisplit._checks import Array
+from trisplit._errors import InfeasibleError
+from trisplit._linalg import eigh, eigvalsh
+from trisplit.methods.splitting import Operators, Start, State
+from trisplit.problems.labels import listed
+from trisplit.problems.nearest.common import ConeProjection
+from trisplit.solver.driver import Judge, Verdict, drive
+from trisplit.solver.options import Options
+
+
+def face_of(values: Array, fixed: Array, names: list[str], floor: float) -> Array | None:
+    """A basis for the range of every feasible matrix, if a wholly fixed block is singular.
+
+    ``values`` has the eigenvalue floor taken off its diagonal. Such a block leaves the cone's interior
+    empty, which would slow the iteration to a crawl; on the face it is not.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    room = values[0, 0]
+    too_large = np.argwhere(fixed & (np.abs(values) > room * (1 + 1e-12)))
+    if len(too_large):
+        i, j = too_large[0]
+        raise InfeasibleError(
+            f"the fixed entry ({names[i]}, {names[j]}) is {values[i, j]:g}, but no correlation can "
+            f"exceed {room:g} in size" + (f" with min_eigenvalue = {floor:g}" if floor else "")
+        )
+    _, component = connected_components(scipy.sparse.csr_array(fixed), directed=False)
+    null_vectors = []
+    for block in (np.flatnonzero(component == c) for c in np.flatnonzero(np.bincount(component) > 1)):
+        if not fixed[np.ix_(block, block)].all():
+            continue
+        eigenvalues, vectors = eigh(values[np.ix_(block, block)])
+        rounding = 1e-13 * eigenvalues[-1]
+        if eigenvalues[0] < -rounding:
+            raise InfeasibleError(
+                f"the fixed block of {listed([names[i] for i in block])} has the eigenvalue "
+                f"{eigenvalues[0] + floor:.6g}, below min_eigenvalue = {floor:g}; free some of its entries"
+            )
+        for vector in vectors.T[eigenvalues <= rounding]:
+            null_vectors.append(np.zeros(len(values)))
+            null_vectors[-1][block] = vector
+    return np.asarray(scipy.linalg.null_space(np.array(null_vectors))) if null_vectors else None
+
+
+def rules_out(multiplier: Array, values: Array, fixed: Array) -> bool:
+    """Whether ⟨S, Y⟩ < 0 for every Y with these fixed entries, which no PSD pair allows."""
+    most = np.where(fixed, multiplier * values, np.abs(multiplier) * values[0, 0])
+    return bool(most.sum() < -1e-6 * np.abs(most).sum())
+
+
+class _Room(Judge):
+    def __init__(self, basis: Array | None, wanted: float) -> None:
+        self._basis, self._wanted = basis, wanted
+
+    def of(self, matrix: Array) -> float:
+        return float(eigvalsh(matrix if self._basis is None else self._basis.T @ matrix @ self._basis)[0])
+
+    def assess(self, state: State, final: bool) -> Verdict:
+        point = 0.5 * (state.y + state.y.T)
+        return Verdict(point, None, None, float(self.of(point) < self._wanted))
+
+
+def interior_point(values: Array, fixed: Array, basis: Array | None, options: Options) -> tuple[Array, float]:
+    """A matrix with the fixed entries, and its least eigenvalue (on the face); 0 if none was positive."""
+    plain = np.where(fixed, values, 0.0)
+    room = _Room(basis, 0.0).of(plain)
+    if room > 1e-9:
+        return plain, room
+    projection = ConeProjection(plain, options, basis)
+    unit = np.eye(len(values)) if basis is None else basis @ basis.T
+    for margin in 0.1 ** np.arange(1, 7):
+        operators = Operators(
+            lambda v, step: np.where(fixed, values, v),
+            lambda w, step, lift=margin * unit: projection.exact(w - lift) + lift,  # type: ignore[misc]
+            None,
+            step=1.0,
+            keep_step=True,
+        )
+        search = Options(None, 0.5, 150, options.time_limit, None, None, False, options.started)
+        judge = _Room(basis, margin / 10)
+        run = drive(search.rule._iterate(operators, Start(plain)), judge, search)
+        if run.interrupted or run.verdict is None:
+            raise KeyboardInterrupt
+        if judge.of(run.verdict.x) > 0:
+            return run.verdict.x, judge.of(run.verdict.x)
+    return plain, 0.0

@@ -1,0 +1,123 @@
+"""The assets: their labels, mean returns and covariance, from whatever the user has."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from trisplit._checks import Array, is_pandas, real_array
+from trisplit._errors import DataWarning
+from trisplit.problems.labels import is_default_index, listed, require_unique, square_in_order, vector_in_order
+from trisplit.problems.portfolio.risk import DenseRisk, FactorModel, Risk, checked_covariance, sample_risk, shrunk
+from trisplit.solver.driver import warn
+
+
+@dataclass
+class Market:
+    labels: Any  # A pandas Index, or None.
+    mean: Array | None
+    risk: Risk
+    periods: int | None
+    shrinkage: float
+
+    @property
+    def size(self) -> int:
+        return len(self.risk.diagonal)
+
+    def required_mean(self, purpose: str) -> Array:
+        if self.mean is None:
+            raise ValueError(f"{purpose} needs returns or mean")
+        return self.mean
+
+    def name(self, asset: int) -> str:
+        return f"asset {asset}" if self.labels is None else str(self.labels[asset])
+
+    def positions(self, assets: Any, name: str) -> Array:
+        """Where these assets stand: by label if there are labels, and otherwise by number."""
+        assets = list(assets)
+        if self.labels is not None:
+            places = self.labels.get_indexer(assets)
+        else:
+            places = np.array([a if isinstance(a, int | np.integer) and a < self.size else -1 for a in assets], int)
+        if (places < 0).any():
+            raise ValueError(f"{name} names unknown assets: {listed([a for a, p in zip(assets, places) if p < 0])}")
+        return np.asarray(places)
+
+    def per_asset(self, value: Any, name: str, default: float, allow_inf: bool = False) -> Array:
+        """A number, a vector, or a Series or dict in which unnamed assets take ``default``."""
+        result = np.empty(self.size)
+        if isinstance(value, Mapping) or (is_pandas(value) and self.labels is not None):
+            result[:] = default
+            if len(value):
+                assets, values = zip(*value.items())
+                if len(set(assets)) < len(assets):
+                    raise ValueError(f"{name} names an asset twice")
+                result[self.positions(assets, name)] = real_array(values, name, allow_inf=allow_inf)
+            return result
+        array = real_array(value, name, allow_inf=allow_inf)
+        if array.shape not in ((), (self.size,)):
+            raise ValueError(f"{name} has shape {array.shape}, but there are {self.size} assets")
+        result[:] = array
+        return result
+
+    def labelled(self, weights: Array, index: Any = None) -> Any:
+        if self.labels is None:
+            return weights
+        import pandas as pd
+
+        if weights.ndim == 1:
+            return pd.Series(weights, self.labels, name="weight")
+        return pd.DataFrame(weights, pd.Index(index, name="target"), self.labels)
+
+
+def _labels(returns: Any, mean: Any, cov: Any) -> Any:
+    if is_pandas(returns) and returns.ndim == 2:
+        return returns.columns
+    table = cov.loadings if isinstance(cov, FactorModel) else cov
+    if is_pandas(mean):
+        return mean.index
+    if is_pandas(table):
+        return table.columns if table is cov and is_default_index(table.index) else table.index
+    return None
+
+
+def _checked_returns(returns: Any, labels: Any) -> Array:
+    try:
+        array = real_array(returns, "returns", ndim=2)
+    except ValueError as error:
+        if "NaN" not in str(error):
+            raise
+        gaps = np.flatnonzero(np.isnan(real_array(returns, "returns", allow_nan=True, allow_inf=True)).any(axis=0))
+        raise ValueError(
+            f"returns holds NaN for asset(s) {listed(gaps if labels is None else labels[gaps])}. A gap is not "
+            "a return of 0: drop those rows (returns.dropna()) or those assets"
+        ) from None
+    if len(array) < 2:
+        raise ValueError("returns needs at least 2 rows (periods) to estimate a variance")
+    return array.astype(float, copy=False)
+
+
+def market_from(returns: Any, mean: Any, cov: Any, shrinkage: Any) -> Market:
+    if (returns is None) == (cov is None):
+        raise ValueError("give either returns, or cov (with mean), but not both")
+    labels = _labels(returns, mean, cov)
+    if labels is not None:
+        require_unique(labels, "the list of assets")
+    means = None
+    if returns is not None:
+        returns = _checked_returns(returns, labels)
+        means = np.full(len(returns), 1 / len(returns)) @ returns
+        if means.min() > 0.5 and returns.min() > 0:
+            warn("returns look like prices or price relatives; pass simple returns, such as 0.01", DataWarning)
+        risk = sample_risk(returns, means)
+    elif isinstance(cov, FactorModel):
+        risk = cov._risk(labels)
+    else:
+        risk = DenseRisk(checked_covariance(square_in_order(cov, labels, "cov"), "cov"))
+    if mean is not None:
+        means = real_array(vector_in_order(mean, labels, "mean"), "mean", ndim=1).astype(float)
+        if len(means) != len(risk.diagonal):
+            raise ValueError(f"mean has {len(means)} entries, but there are {len(risk.diagonal)} assets")
+    risk, intensity = shrunk(risk, shrinkage, returns)
+    return Market(labels, means, risk, None if returns is None else len(returns), intensity)

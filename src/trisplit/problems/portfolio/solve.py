@@ -1,0 +1,179 @@
+"""One portfolio problem on the splitting core, in centred and equilibrated form."""
+
+import functools
+import math
+
+import numpy as np
+
+from trisplit._checks import Array
+from trisplit._linalg import dot, norm
+from trisplit.methods.splitting import Start, State
+from trisplit.problems.portfolio.certificate import certify
+from trisplit.problems.portfolio.limits import Limits
+from trisplit.problems.portfolio.risk import Risk
+from trisplit.problems.portfolio.support import Support, finish
+from trisplit.solver.driver import Judge, Run, Verdict, drive
+from trisplit.solver.formulation import Formulation, Lifted
+from trisplit.solver.options import Options
+from trisplit.solver.roles import Piece, Roles
+from trisplit.terms.base import Indicator, Step, Term
+from trisplit.terms.linear_maps import LinearMap, largest_eigenvalue
+from trisplit.terms.thresholds import prox_with_budget
+
+SPLIT = "g = bounds, budget and turnover cost\nf = target and group limits\nh = risk, centred on the budget"
+
+
+class _Budget(Term):
+    """The bounds, the budget and the turnover cost, in the variable u = w/unit."""
+
+    _constrains = True
+
+    def __init__(self, limits: Limits, unit: Array) -> None:
+        self.unit, self.cost = unit, limits.cost * unit
+        self.lower, self.upper, self.holdings = limits.lower / unit, limits.upper / unit, limits.holdings / unit
+        self._normal = unit / dot(unit, unit)
+
+    def along_budget(self, vector: Array) -> Array:
+        """The part of a vector, or of each row of a matrix, that lies in the plane Σw = 0."""
+        return np.asarray(vector - (vector @ self.unit)[..., None] * self._normal)
+
+    def _value(self, x: Array) -> float:
+        return dot(self.cost, np.abs(x - self.holdings))
+
+    def _prox(self, v: Array, step: Step) -> Array:
+        return prox_with_budget(v, self.unit, 1.0, self.lower, self.upper, self.holdings, step * self.cost)
+
+
+class _CentredRisk(Term):
+    """wᵀCw. Across the budget plane its curvature is large and irrelevant, so the gradient leaves that out."""
+
+    smooth = True
+
+    def __init__(self, risk: Risk, budget: _Budget) -> None:
+        self._risk, self._budget, self._twice_unit = risk, budget, 2 * budget.unit
+
+    @functools.cached_property
+    def lipschitz(self) -> float:
+        return largest_eigenvalue(lambda u: self._gradient(self._budget.along_budget(u)), self._twice_unit.shape)
+
+    def _strong_convexity(self) -> float:
+        values = self._risk.spectrum()[0]
+        return 2 * max(float(values.min()), 0.0) if len(values) == len(self._twice_unit) else 0.0
+
+    def _value(self, x: Array) -> float:
+        w = x * self._budget.unit
+        return dot(w, self._risk.times(w))
+
+    def _gradient(self, x: Array) -> Array:
+        return self._budget.along_budget(self._twice_unit * self._risk.times(x * self._budget.unit))
+
+    def first_step(self, x: Array) -> float:
+        """From two power iterations, which fall short of L; the method backtracks if they fall too short."""
+        direction = self._gradient(x)
+        for _ in range(2):
+            length, direction = norm(direction), self._gradient(direction)
+        return 1.2 * length / norm(direction) if norm(direction) > 1e-9 * self._risk.scale * length else 1 / self._risk.scale
+
+
+class _Rows(Indicator):
+    """least ≤ row·u ≤ most for one unit row; or least ≤ u ≤ most, where a linear map comes first."""
+
+    def __init__(self, least: Array, most: Array, row: Array | None) -> None:
+        self._least, self._most, self._row = least, most, row
+
+    def _project(self, v: Array) -> Array:
+        if self._row is None:
+            return np.clip(v, self._least, self._most)
+        level = dot(self._row, v)
+        excess = level - min(max(level, self._least[0]), self._most[0])
+        return v - excess * self._row if excess else v
+
+
+class _Problem(Judge):
+    first_look = 3
+
+    def __init__(self, risk: Risk, limits: Limits, options: Options) -> None:
+        self._risk, self._limits, self._tol = risk, limits, options.tol
+        size = len(risk.diagonal)
+        unit = np.ones(size)
+        if options.method is None:  # Powers of two, so that bounds survive the round trip exactly.
+            unit = np.exp2(np.rint(-0.5 * np.log2(np.maximum(risk.diagonal / risk.scale, 1e-3))))
+        self._budget = _Budget(limits, unit)
+        self._centred = _CentredRisk(risk, self._budget)
+        roles = Roles(self._pieces(), self._budget, self._centred, (size,))
+        self.formulation = (Lifted if roles.lifted else Formulation)(roles, 2.0**-52)
+        self.formulation.operators.reveal = lambda u: u[:size] * unit
+        self._looks = 0
+
+    def _pieces(self) -> list[Piece]:
+        limits, unit = self._limits, self._budget.unit
+        if len(limits.rows) == 1:
+            return []
+        rows = limits.rows[1:] * unit
+        offsets = rows @ self._budget._normal
+        rows = rows - offsets[:, None] * unit
+        lengths = np.sqrt((rows * rows).sum(axis=1))
+        # A row that is constant on the budget plane was checked with the limits, and can be left out.
+        self._lengths = np.where(lengths > 1e-12, lengths, math.inf)
+        self._rows = rows = rows / self._lengths[:, None]
+        kept = np.where(lengths > 1e-12, lengths, 1e-300)
+        least, most = (limits.least[1:] - offsets) / kept, (limits.most[1:] - offsets) / kept
+        least[lengths <= 1e-12], most[lengths <= 1e-12] = -math.inf, math.inf
+        if len(rows) == 1:
+            return [Piece(_Rows(least, most, rows[0]))]
+        K = LinearMap(lambda u: rows @ u, lambda y: y @ rows, unit.shape, least.shape)
+        return [Piece(_Rows(least, most, None), K)]
+
+    def start(self, weights: Array | None) -> Start:
+        unit = self._budget.unit
+        x = self._budget._normal if weights is None else weights / unit
+        self.formulation.operators.step = self._centred.first_step(x)
+        return Start(self.formulation.embed(x))
+
+    def _guess(self, state: State) -> Support:
+        limits, w = self._limits, state.operators.reveal(state.x)
+        side = np.where((limits.lower < w) & (w < limits.upper), np.sign(w - limits.holdings), 0)
+        multipliers = np.zeros(len(limits.rows))
+        if len(multipliers) > 1:
+            dual = self.formulation._evidence_for_f(state)[0].dual
+            multipliers[1:] = (self._rows @ dual if len(self._rows) == 1 else dual) / self._lengths
+            multipliers[np.abs(multipliers) < 1e-13 * self._risk.scale] = 0
+        return Support(w, side, np.where(limits.least == limits.most, 1.0, np.sign(multipliers)), multipliers)
+
+    def assess(self, state: State, final: bool) -> Verdict:
+        self._looks += 1
+        guess = self._guess(state)
+        # A run cut short before its first look reports its own iterate.
+        support = None if final else finish(self._risk, self._limits, guess, rounds=30 + 10 * self._looks)
+        support = support or self._repaired(guess)
+        verdict = certify(self._risk, self._limits, support.weights, support.multipliers, self._tol)
+        verdict.details = support
+        return verdict
+
+    @functools.cached_property
+    def _anchor(self) -> Array:
+        return self._limits.roomiest()
+
+    def _repaired(self, guess: Support) -> Support:
+        """The iterate, moved towards a feasible portfolio until it meets the rows, with a price for the budget."""
+        limits, w = self._limits, guess.weights
+        levels = limits.rows @ w
+        excess = levels - np.clip(levels, limits.least - 1e-14, limits.most + 1e-14)
+        if excess[1:].any():
+            share = np.nan_to_num(excess / (levels - limits.rows @ self._anchor))[1:]
+            w = np.clip(w + min(np.abs(share).max(), 1.0) * (self._anchor - w), limits.lower, limits.upper)
+        slopes = 2 * self._risk.times(w) + guess.multipliers @ limits.rows + guess.side * limits.cost
+        guess.multipliers[0] = -np.median(slopes[guess.side != 0] if guess.side.any() else slopes)
+        return Support(w, guess.side, guess.binding, guess.multipliers)
+
+
+def solve_portfolio(risk: Risk, limits: Limits, options: Options, weights: Array | None) -> Run:
+    """A run whose verdict is always there, with a feasible portfolio and its :class:`Support`."""
+    problem = _Problem(risk, limits, options)
+    run = drive(options.rule._iterate(problem.formulation.operators, problem.start(weights)), problem, options)
+    if run.verdict is None:
+        size, rows = len(limits.lower), len(limits.rows)
+        fallback = Support(limits.roomiest(), np.zeros(size), np.zeros(rows), np.zeros(rows))
+        run.verdict = certify(risk, limits, fallback.weights, fallback.multipliers, options.tol)
+        run.verdict.details = fallback
+    return run
