@@ -22,7 +22,7 @@ def real_array(
     if hasattr(value, "toarray"):
         value = value.toarray()
     elif isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     try:
         array = np.asarray(value)
         if array.dtype == object and is_pandas(value):
@@ -111,6 +111,5 @@ def require_memory(n_bytes: float, what: str) -> None:
         installed = 2**36  # Windows has no sysconf; assume a large workstation.
     if n_bytes > installed:
         raise ValueError(
-            f"{what} would need about {n_bytes / 1e9:,.0f} GB of memory; "
-            f"this machine has {installed / 1e9:,.0f} GB"
+            f"{what} would need about {n_bytes / 1e9:,.0f} GB of memory; this machine has {installed / 1e9:,.0f} GB"
         )

@@ -42,9 +42,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
     try:
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
-        left, values, right = scipy.linalg.svd(
-            matrix, full_matrices=False, lapack_driver="gesvd", check_finite=False
-        )
+        left, values, right = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd", check_finite=False)
     return left, values, right
 
 

@@ -1,12 +1,12 @@
 """Matching pandas labels by name."""
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from typing import Any
 
 from trisplit._checks import is_pandas
 
 
-def listed(labels: Sequence[Any], most: int = 5) -> str:
+def listed(labels: Collection[Any], most: int = 5) -> str:
     shown = ", ".join(str(label) for label in list(labels)[:most])
     return shown if len(labels) <= most else f"{shown} and {len(labels) - most:,} more"
 

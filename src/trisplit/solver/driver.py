@@ -116,7 +116,7 @@ def drive(states: Iterator[State], judge: Judge, options: Options) -> Run:
                             schedule.postpone(iteration, state, verdict.error)
                 run.history.append(_record(iteration, options.elapsed(), state, verdict))
                 if show is not None:
-                    show(iteration, verdict and verdict.error)
+                    show(iteration, verdict.error if verdict else None)
                 ending = _ending(iteration, state, verdict, judge, options)
                 if ending is not None:
                     run.status, run.cause = ending

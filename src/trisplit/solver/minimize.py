@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from trisplit._checks import Array, Shape, real_array
+from trisplit._checks import Array, real_array
 from trisplit.methods.splitting import Method, State
-from trisplit.solver.factorised import Blocks, Factorised, typical_penalties
 from trisplit.solver import scaling
 from trisplit.solver.driver import drive, warn_unless_converged
+from trisplit.solver.factorised import Blocks, Factorised, typical_penalties
 from trisplit.solver.formulation import Candidate, Formulation, Lifted
 from trisplit.solver.optimality import Optimality
 from trisplit.solver.options import MAX_ITER, TOL, Options
@@ -78,7 +78,7 @@ def solve(objective: Term | Split, x0: Any, options: Options) -> Result:
         resume = _Resume(formulation.candidate(run.state), step)
     return Result(
         x=np.array(x, dtype),
-        objective=verdict and verdict.objective,
+        objective=verdict.objective if verdict else None,
         gap=None,
         violation=verdict.details if verdict else np.inf,
         split=formulation.describe(),

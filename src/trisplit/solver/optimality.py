@@ -27,12 +27,7 @@ class Optimality(Judge):
     """
 
     def __init__(
-        self,
-        roles: Roles,
-        tol: float,
-        precision: float,
-        curvatures: Array | None,
-        lengths: Array | None,
+        self, roles: Roles, tol: float, precision: float, curvatures: Array | None, lengths: Array | None
     ) -> None:
         self._roles, self._tol = roles, tol
         self._precision, self._curvatures = precision, curvatures

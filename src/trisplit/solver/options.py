@@ -31,9 +31,8 @@ class Options:
             raise TypeError(f"method must be None or an instance such as DavisYin(), not {self.method!r}")
         if positive(self.tol, "tol") >= 1:
             raise ValueError(f"tol is relative and must be below 1, but is {self.tol:g}")
-        if isinstance(self.max_iter, float) and self.max_iter.is_integer():
-            self.max_iter = int(self.max_iter)
-        count(self.max_iter, "max_iter")
+        limit: Any = self.max_iter  # People write 1e5.
+        self.max_iter = count(int(limit) if isinstance(limit, float) and limit.is_integer() else limit, "max_iter")
         if self.time_limit is not None:
             non_negative(self.time_limit, "time_limit")
         if self.warm_start is not None and not isinstance(self.warm_start, Result):

@@ -105,7 +105,7 @@ def assign_roles(objective: Term | Split, shape: Shape) -> Roles:
     pieces = _pieces([part for part in parts if not part.smooth], shape, "a non-smooth term")
     exact = max((piece for piece in pieces if piece.K is None), key=_exactness_rank, default=None)
     rest = [piece for piece in pieces if piece is not exact]
-    return Roles(rest, exact and exact.term, Sum(smooth).simplified() if smooth else None, shape)
+    return Roles(rest, exact.term if exact else None, Sum(smooth).simplified() if smooth else None, shape)
 
 
 def _given_roles(split: Split, shape: Shape) -> Roles:

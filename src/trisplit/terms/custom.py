@@ -49,10 +49,7 @@ class Smooth(Term):
     _source = "the gradient function of Smooth"
 
     def __init__(
-        self,
-        value: Callable[[Any], float] | None,
-        gradient: Callable[[Any], Any],
-        lipschitz: float | None = None,
+        self, value: Callable[[Any], float] | None, gradient: Callable[[Any], Any], lipschitz: float | None = None
     ) -> None:
         if value is not None:
             function(value, "value")
@@ -86,9 +83,7 @@ class Proximable(Term):
     _constrains = True  # It may, for all we know.
     _source = "the prox function of Proximable"
 
-    def __init__(
-        self, prox: Callable[[Array, float], Any], value: Callable[[Array], float] | None = None
-    ) -> None:
+    def __init__(self, prox: Callable[[Array, float], Any], value: Callable[[Array], float] | None = None) -> None:
         function(prox, "prox")
         if value is not None:
             function(value, "value")

@@ -16,7 +16,7 @@ def shrink(v: Array, below: Any, above: Any) -> Array:
 
 def positive_root(v: Array, product: Any) -> Array:
     """The positive root of x² − vx − product, without cancellation."""
-    larger = 0.5 * (np.abs(v) + np.sqrt(v * v + 4 * product))
+    larger: Array = 0.5 * (np.abs(v) + np.sqrt(v * v + 4 * product))
     return np.where(v >= 0, larger, product / np.maximum(larger, np.finfo(v.dtype).tiny))
 
 

@@ -62,9 +62,7 @@ class GroupL2(Term):
 
     def _check_shape(self, shape: Shape) -> None:
         if self._indices.max() >= np.prod(shape):
-            raise ValueError(
-                f"groups name index {self._indices.max()}, but the variable has {np.prod(shape)} entries"
-            )
+            raise ValueError(f"groups name index {self._indices.max()}, but the variable has {np.prod(shape)} entries")
 
     def _lengths(self, members: Array) -> Array:
         return np.sqrt(np.add.reduceat(members * members, self._starts))

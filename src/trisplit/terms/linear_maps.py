@@ -99,7 +99,7 @@ class Matrix:
             self.data = real_array(value, name, ndim=2)
         self.transposed = self.data.T
         self.rows, self.columns = (int(size) for size in self.data.shape)
-        self.dtype = np.dtype(np.float32 if self.data.dtype == np.float32 else np.float64)
+        self.dtype: Any = np.dtype(np.float32 if self.data.dtype == np.float32 else np.float64)
         # PyLops operators know the shapes on both sides.
         self.in_shape: Shape = tuple(getattr(value, "dims", None) or (self.columns,))
         self.out_shape: Shape = tuple(getattr(value, "dimsd", None) or (self.rows,))
@@ -148,9 +148,7 @@ class Matrix:
         elif len(shape) == 2 and shape[0] == self.columns:
             inner, out_shape = shape, (self.rows, shape[1])
         else:
-            raise ValueError(
-                f"{self.name} has {self.columns} columns, which does not fit a variable of shape {shape}"
-            )
+            raise ValueError(f"{self.name} has {self.columns} columns, which does not fit a variable of shape {shape}")
         return LinearMap(
             lambda x: self.times(x.reshape(inner)).reshape(out_shape),
             lambda y: self.transposed_times(y.reshape(self.rows, *inner[1:])).reshape(shape),

@@ -108,7 +108,7 @@ class AlongAxis(Wrapper):
             return self._each(lambda line: self.term._prox(line, step), v)
         lines = np.moveaxis(v, self.axis, -1)
         result = all_rows(lines.reshape(-1, lines.shape[-1]), step)
-        return np.moveaxis(result.reshape(lines.shape), -1, self.axis)
+        return np.asarray(np.moveaxis(result.reshape(lines.shape), -1, self.axis))
 
     def _gradient(self, x: Array) -> Array:
         return self._each(self.term._gradient, x)
@@ -124,10 +124,6 @@ class AlongAxis(Wrapper):
     def _composed(self, outer: Term, K: LinearMap, shape: Shape) -> Term:
         out_shape = self._each(K.forward, np.zeros(shape)).shape
         each_line = LinearMap(
-            lambda x: self._each(K.forward, x),
-            lambda y: self._each(K.adjoint, y),
-            shape,
-            out_shape,
-            norm_bound=K.norm,
+            lambda x: self._each(K.forward, x), lambda y: self._each(K.adjoint, y), shape, out_shape, norm_bound=K.norm
         )
         return Composed(AlongAxis(outer, self.axis), each_line)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def _denoise_rows(rows: Array, reach: float) -> Array:
     knot, slope_jump, offset_jump = np.empty(2 * size), np.empty(2 * size), np.empty(2 * size)
     floor, ceiling = np.empty(size), np.empty(size)
     for r in range(rows.shape[0]):
-        v = rows[r]
+        v: Any = rows[r]
         first, last = size, size - 1
         edge = 0.0
         for i in range(size):
@@ -98,7 +99,7 @@ def _difference_adjoint(y: Array, axis: int) -> Array:
 
 def _image_gradient(shape: Shape) -> LinearMap:
     """Forward differences along every axis, with 0 past the last entry."""
-    inside = [(axis, *[slice(None)] * axis, slice(-1)) for axis in range(len(shape))]
+    inside: list[Any] = [(axis, *[slice(None)] * axis, slice(-1)) for axis in range(len(shape))]
 
     def forward(x: Array) -> Array:
         result = np.zeros((len(shape), *shape), x.dtype)

@@ -177,8 +177,8 @@ def complete_matrix(
         fields["message"] += " At this size the gap rests on a Lanczos estimate of a spectral norm."
     result = CompletionResult(
         x=_completed(observed, model),
-        objective=run.verdict and run.verdict.objective,
-        gap=run.verdict and run.verdict.gap,
+        objective=run.verdict.objective if run.verdict else None,
+        gap=run.verdict.gap if run.verdict else None,
         model=model,
         rank=model.rank,
         penalty=penalty,

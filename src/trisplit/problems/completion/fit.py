@@ -43,7 +43,10 @@ class Fitter:
         self.thresholder = Thresholder(cells.shape)
         self.point = LowRank(*(np.zeros((size, 0)) for size in cells.shape))
         if not biases:  # The mean, in proportion to how well each row and column is tied to the data.
-            counts = np.bincount(cells.rows, minlength=cells.shape[0]), np.bincount(cells.columns, minlength=cells.shape[1])
+            counts = (
+                np.bincount(cells.rows, minlength=cells.shape[0]),
+                np.bincount(cells.columns, minlength=cells.shape[1]),
+            )
             left, right = (np.sqrt(count / (count + 1.0))[:, None] for count in counts)
             self.point = LowRank(cells.values.mean() * left, right)
         self.rank = 0
@@ -91,7 +94,9 @@ def choose_penalty(
         rough = dataclasses.replace(options, tol=3e-2, max_iter=min(options.max_iter, 60), callback=None)
         run = fitter.fit(penalty, rough, proof=False)
         predicted = np.clip(offsets + fitter.point.at(test.rows, test.columns), *(bounds or (-math.inf, math.inf)))
-        path.append(PathPoint(penalty, norm(predicted - test.values) / math.sqrt(len(offsets)), fitter.rank, len(run.history)))
+        path.append(
+            PathPoint(penalty, norm(predicted - test.values) / math.sqrt(len(offsets)), fitter.rank, len(run.history))
+        )
         if path[-1].rmse <= path[best].rmse:
             best, best_point = len(path) - 1, fitter.point
         # On few cells the error is noisy, so one rise does not end the search.

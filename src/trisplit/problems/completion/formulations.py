@@ -30,7 +30,7 @@ class _Formulation(Judge):
 
     def __init__(self, problem: Problem, options: Options, thresholder: Thresholder, proof: bool) -> None:
         self._problem, self._cells, self._options = problem, problem.cells, options
-        self._thresholder, self._certificate = thresholder, Certificate(problem, thresholder, options.tol, proof)
+        self._thresholder, self._certificate = (thresholder, Certificate(problem, thresholder, options.tol, proof))
         self._tuned = options.method is None
         self._step = max(1.0, 0.7 * math.prod(self._cells.shape) / len(self._cells.values))
         self._latest = LowRank(*(np.zeros((size, 0)) for size in self._cells.shape))
@@ -70,7 +70,7 @@ class Dense(_Formulation):
 
     def _set_precision(self, dtype: Any) -> None:
         self._dtype, (height, width) = dtype, self._cells.shape
-        self._limits = self._problem.limits_at(np.arange(height)[:, None], np.arange(width))
+        self._limits: tuple[Any, ...] = self._problem.limits_at(np.arange(height)[:, None], np.arange(width))
         if self._problem.bounds is not None:
             uniform = not (self._problem.baseline.rows.any() or self._problem.baseline.columns.any())
             self._limits = tuple(np.asarray(a[0, 0] if uniform else a, dtype) for a in self._limits)

@@ -48,10 +48,13 @@ class LowRank:
         return self._observed
 
     def nuclear_norm(self) -> float:
+        return float(self.singular_values().sum())
+
+    def singular_values(self) -> Array:
         if self.rank == 0:
-            return 0.0
-        left, right = (np.linalg.qr(factor.astype(float), mode="r") for factor in (self.left, self.right))
-        return float(singular_values(left @ right.T).sum())
+            return np.zeros(0)
+        left, right = (np.asarray(np.linalg.qr(factor.astype(float), mode="r")) for factor in (self.left, self.right))
+        return singular_values(left @ right.T)
 
 
 class SparsePlusLowRank:
@@ -86,12 +89,6 @@ class SparsePlusLowRank:
 
     def __sub__(self, other: "SparsePlusLowRank") -> "SparsePlusLowRank":
         return self._plus(other, -1.0)
-
-    def factored(self) -> LowRank:
-        """The low-rank terms as one."""
-        height, width = self.cells.shape
-        left = np.hstack([np.zeros((height, 0)), *(c * term.left for term, c in self.terms.items())])
-        return LowRank(left, np.hstack([np.zeros((width, 0)), *(term.right for term in self.terms)]))
 
     def observed(self) -> Array:
         values = np.zeros(len(self.cells.values)) if self.sparse is None else self.sparse.copy()

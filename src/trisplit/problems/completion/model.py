@@ -65,6 +65,9 @@ class CompletionModel:
         size = f"{len(self._rows.biases)} × {len(self._columns.biases)}"
         return f"CompletionModel({size}, rank={self.rank}, penalty={self.penalty:.6g})"
 
+    def _low_rank(self) -> LowRank:
+        return LowRank(self._rows.factors, self._columns.factors)
+
     def _finished(self, products: Array, i: Array, j: Array) -> Array:
         values = np.where((i >= 0) & (j >= 0), products, self._unseen) + self._mean
         values = values + np.where(i >= 0, self._rows.biases[i], 0) + np.where(j >= 0, self._columns.biases[j], 0)
@@ -75,7 +78,7 @@ class CompletionModel:
         return self._finished(self._rows.factors[i] @ self._columns.factors[j].T, i[:, None], j)
 
     def _pairs(self, i: Array, j: Array) -> Array:
-        products = LowRank(self._rows.factors, self._columns.factors).at(i.ravel(), j.ravel())
+        products = self._low_rank().at(i.ravel(), j.ravel())
         return self._finished(products.reshape(i.shape), i, j)[()]
 
     def predict(self, rows: Any, columns: Any) -> Array:
@@ -91,7 +94,10 @@ class CompletionModel:
         place, n = self._rows.positions([row]), count(n, "n")
         if place.shape != (1,):
             raise ValueError("row must be one identifier")
-        i, columns = int(place[0]), self._columns
+        return self._best_columns(int(place[0]), n, exclude_seen)
+
+    def _best_columns(self, i: int, n: int, exclude_seen: bool) -> list[tuple[Any, float]]:
+        columns = self._columns
         scores = columns.biases + (columns.factors @ self._rows.factors[i] if i >= 0 else 0)
         if i < 0 and not columns.biases.any():  # Without biases, the average row stands in.
             scores = columns.factors @ self._rows.factors.mean(axis=0)
@@ -99,7 +105,7 @@ class CompletionModel:
         if exclude_seen and i >= 0:
             order = order[~np.isin(order, self._seen_columns[self._seen_starts[i] : self._seen_starts[i + 1]])]
         best = order[:n]
-        return list(zip(columns.identifiers[best].tolist(), self._grid(place, best)[0].tolist()))
+        return list(zip(columns.identifiers[best].tolist(), self._grid(np.array([i]), best)[0].tolist()))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, atomically and without pickle."""

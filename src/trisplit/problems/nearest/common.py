@@ -80,7 +80,7 @@ class SquareInput:
             x=labelled,
             distance=math.sqrt(squares.sum()),
             objective=0.5 * float((weights * squares).sum()),
-            gap=run.verdict and run.verdict.gap,
+            gap=run.verdict.gap if run.verdict else None,
             _given=self.given,
             _resume=run.state and Start.after(run.state),
             **fields,

@@ -102,7 +102,7 @@ class _Problem(ConeJudge):
     def diagnose(self, state: State, iteration: int) -> tuple[Status, str] | None:
         if not self._impossible:
             return None
-        return Status.INFEASIBLE, "Infeasible: no correlation matrix has these fixed entries. Free some of them"
+        return (Status.INFEASIBLE, "Infeasible: no correlation matrix has these fixed entries. Free some of them")
 
     def run(self, options: Options) -> tuple[Array, Run, float]:
         """The correlation matrix, how the run ended, and how far the matrix is from the cone."""

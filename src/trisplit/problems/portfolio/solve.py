@@ -30,7 +30,7 @@ class _Budget(Term):
 
     def __init__(self, limits: Limits, unit: Array) -> None:
         self.unit, self.cost = unit, limits.cost * unit
-        self.lower, self.upper, self.holdings = limits.lower / unit, limits.upper / unit, limits.holdings / unit
+        self.lower, self.upper, self.holdings = (limits.lower / unit, limits.upper / unit, limits.holdings / unit)
         self._normal = unit / dot(unit, unit)
 
     def along_budget(self, vector: Array) -> Array:
@@ -72,7 +72,11 @@ class _CentredRisk(Term):
         direction = self._gradient(x)
         for _ in range(2):
             length, direction = norm(direction), self._gradient(direction)
-        return 1.2 * length / norm(direction) if norm(direction) > 1e-9 * self._risk.scale * length else 1 / self._risk.scale
+        return (
+            1.2 * length / norm(direction)
+            if norm(direction) > 1e-9 * self._risk.scale * length
+            else 1 / self._risk.scale
+        )
 
 
 class _Rows(Indicator):

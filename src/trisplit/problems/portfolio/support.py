@@ -147,7 +147,7 @@ def _release(
     for attempt in range(12):  # Bisect for a bar that lets the quota through.
         trial, passing = 0.5 * (bar + top) if attempt else 0.0, 0
         for gain in gains:
-            passing += gain > trial
+            passing += int(gain > trial)
         if passing <= quota and not attempt:
             break
         bar, top = (trial, top) if passing >= quota else (bar, trial)

@@ -1,0 +1,96 @@
+"""What a command prints: a summary for people, or one JSON object."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from trisplit.solver.result import Result
+
+
+def _printable(value: Any) -> str:
+    """Text that cannot drive the terminal, and that its encoding can show."""
+    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def say(message: str) -> None:
+    print(_printable(message), file=sys.stderr)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {str(key): _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass
+class Report:
+    data: dict[str, Any] = field(default_factory=dict)
+    facts: list[tuple[str, str]] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    exit_status: int = 0
+    complaint: str | None = None
+
+    @staticmethod
+    def of(result: Result) -> "Report":
+        data = {
+            "status": str(result.status),
+            "iterations": result.n_iter,
+            "objective": result.objective,
+            "gap": result.gap,
+            "seconds": result.seconds,
+            "message": result.message,
+        }
+        facts = [("status", f"{result.status} ({result.n_iter:,} iterations, {result.seconds:.2f} s)")]
+        if result.objective is not None:
+            facts.append(("objective", f"{result.objective:.9g}"))
+        if result.gap is not None:
+            facts.append(("proved gap", f"{result.gap:.2g}"))
+        status = 130 if result._interrupted else int(not result.success)
+        return Report(data, facts, exit_status=status, complaint=None if result.success else result.message)
+
+    @staticmethod
+    def infeasible(cause: str) -> "Report":
+        data = {"status": "infeasible", "iterations": 0, "objective": None, "gap": None, "seconds": 0.0}
+        return Report(data | {"message": cause}, [("status", "infeasible")], [], 1, f"Infeasible: {cause}")
+
+    def add(self, key: str, value: Any, text: str | None = None) -> None:
+        """A field of the JSON object, and a line of the summary if it has a ``text``."""
+        self.data[key] = value
+        if text is not None:
+            self.facts.append((key.replace("_", " "), text))
+
+    def table(self, header: Sequence[str], rows: Iterable[Sequence[Any]], names: int = 1) -> None:
+        """The first ``names`` columns are labels, and the others figures."""
+        table = Table(box=None, pad_edge=False)
+        for place, title in enumerate(header):
+            table.add_column(title, justify="left" if place < names else "right", overflow="fold")
+        for row in rows:
+            table.add_row(*(Text(_printable(cell)) for cell in row))
+        if table.row_count:
+            self.tables.append(table)
+
+    def show(self, as_json: bool) -> None:
+        if as_json:
+            print(json.dumps(_finite(self.data)))
+        else:
+            width = max((len(name) for name, _ in self.facts), default=0)
+            for name, text in self.facts:
+                print(f"{name:<{width}}  {_printable(text)}")
+            console = Console(highlight=False, width=None if sys.stdout.isatty() else 200)
+            for table in self.tables:
+                console.print(*([""] if self.facts else []), table)
+        sys.stdout.flush()
+        if self.complaint:
+            say(self.complaint)

@@ -1,0 +1,134 @@
+"""The flags that commands share, and how a command ends."""
+
+import dataclasses
+import enum
+import functools
+import inspect
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import trisplit as ts
+from trisplit.cli.report import Report, say
+from trisplit.io.source import Hints
+from trisplit.solver.options import MAX_ITER, TOL, Options
+
+
+class MethodName(enum.StrEnum):
+    DEFAULT = "default"
+    DAVIS_YIN = "davis-yin"
+    IFDR = "ifdr"
+    RESTARTED = "ifdr-r"
+    STRONG = "strong-davis-yin"
+
+
+def _flag(panel: str, text: str, *names: str, **settings: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, **settings)
+
+
+@dataclass
+class Solving:
+    method: Annotated[MethodName, _flag("Solver", "The default, or one of the paper's.")] = MethodName.DEFAULT
+    step: Annotated[float | None, _flag("Solver", "The step of one of the paper's methods.")] = None
+    tol: Annotated[float, _flag("Solver", "The proved gap to reach, relative to the objective.")] = TOL
+    max_iter: Annotated[int, _flag("Solver", "The most evaluations of the splitting map.")] = MAX_ITER
+    time_limit: Annotated[float | None, _flag("Solver", "The most seconds to solve for.")] = None
+    plot: Annotated[Path | None, _flag("Output", "Save a picture: .png, .svg or .pdf.")] = None
+
+    def options(self, output: "Output") -> dict[str, Any]:
+        classes = {"davis-yin": ts.DavisYin, "ifdr": ts.IFDR, "ifdr-r": ts.RestartedIFDR}
+        if self.method is MethodName.DEFAULT and self.step is not None:
+            raise ValueError("--step goes with --method; the default method finds its own")
+        method = None
+        if self.method is not MethodName.DEFAULT:
+            method = classes.get(self.method, ts.StrongDavisYin)(self.step)
+        Options(method, self.tol, self.max_iter, self.time_limit, None, None, False)  # Checks them before reading.
+        progress = sys.stderr.isatty() and not output.quiet
+        limits = {"tol": self.tol, "max_iter": self.max_iter, "time_limit": self.time_limit}
+        return {"method": method, "progress": progress, **limits}
+
+
+@dataclass
+class Output:
+    out: Annotated[Path | None, _flag("Output", "Save the answer; the ending picks the format.")] = None
+    json: Annotated[bool, _flag("Output", "Print one JSON object.", "--json")] = False
+    quiet: Annotated[bool, _flag("Output", "No progress and no notices.", "--quiet", "-q")] = False
+
+
+_READING = "Reading (all worked out from the file unless given)"
+
+
+@dataclass
+class Reading:
+    encoding: Annotated[str | None, _flag(_READING, "Such as cp1250 or shift_jis.")] = None
+    delimiter: Annotated[str | None, _flag(_READING, "What separates cells: a character, tab or space.")] = None
+    decimal: Annotated[str | None, _flag(_READING, "The decimal mark: . or ,")] = None
+    header: Annotated[bool | None, _flag(_READING, "Whether the first row is names.", "--header/--no-header")] = None
+    row_labels: Annotated[
+        bool | None, _flag(_READING, "Whether the first column is names.", "--row-labels/--no-row-labels")
+    ] = None
+    day_first: Annotated[bool | None, _flag(_READING, "How to read 01/02/2024.", "--day-first/--month-first")] = None
+    sheet: Annotated[str | None, _flag(_READING, "The sheet of a workbook.")] = None
+
+    def hints(self) -> Hints:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"--decimal must be . or , not {self.decimal!r}")
+        return Hints(**dataclasses.asdict(self))
+
+    def side_hints(self) -> Hints:
+        """For a second file, which may be laid out differently from the first."""
+        return Hints(encoding=self.encoding, decimal=self.decimal)
+
+
+def command(work: Callable[..., Report]) -> Callable[..., None]:
+    """Spell out each group of shared flags in a command's signature, print its report, and exit."""
+    parameters = list(inspect.signature(work).parameters.values())
+    groups = {p.name: p.annotation for p in parameters if p.annotation in (Solving, Output, Reading)}
+    parameters = [p for p in parameters if p.name not in groups] + [
+        p.replace(kind=p.KEYWORD_ONLY)
+        for group in groups.values()
+        for p in inspect.signature(group).parameters.values()
+    ]
+
+    @functools.wraps(work)
+    def run(**flags: Any) -> None:
+        for name, group in groups.items():
+            flags[name] = group(**{field.name: flags.pop(field.name) for field in dataclasses.fields(group)})
+        raise typer.Exit(_exit_status(functools.partial(work, **flags), flags["output"]))
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in parameters}
+    return run
+
+
+def _exit_status(work: Callable[[], Report], output: Output) -> int:
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if not output.quiet and category is not ts.ConvergenceWarning:  # The report tells of that.
+            say(f"note: {message}")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default")
+            warnings.simplefilter("ignore", DeprecationWarning)
+            warnings.showwarning = show
+            try:
+                report = work()
+            except ts.InfeasibleError as error:
+                report = Report.infeasible(str(error))
+        report.show(as_json=output.json)
+        return report.exit_status
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        say(f"error: {error or 'out of memory'}")
+        return 2
+    except KeyboardInterrupt:
+        say("Interrupted.")
+        return 130

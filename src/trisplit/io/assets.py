@@ -1,0 +1,53 @@
+"""Tables with a row for each asset: their limits and holdings, or their factor loadings."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from trisplit.io.grid import label, read_grid
+from trisplit.io.numbers import read_numbers
+from trisplit.io.source import Hints, Source
+from trisplit.io.tables import checked_names, read_array, read_table, without_notes
+
+COLUMNS = ("mean", "lower", "upper", "holding", "specific", "group")
+_SYNONYMS = {"sector": "group", "holdings": "holding", "weight": "holding", "min": "lower", "max": "upper"}
+
+
+def read_assets(path: Path, hints: Hints) -> dict[str, dict[str, Any]]:
+    """For each column, its filled cells by asset."""
+    source = Source(path, hints)
+    wanted = f"a table with the assets' names first and a header naming some of {', '.join(COLUMNS)}"
+    if source.format in ("npy", "mtx"):
+        raise source.error(f"--assets takes {wanted}")
+    grid = without_notes(read_grid(source))
+    filled = grid.cells != ""
+    grid = grid.part(filled.any(axis=1), filled.any(axis=0))
+    names = [_SYNONYMS.get(name, name) for name in (label(cell).lower() for cell in grid.cells[0, 1:])]
+    if not names or not set(names) <= set(COLUMNS) or len(set(names)) < len(names):
+        raise source.error(f"--assets takes {wanted}, but the header has {', '.join(names) or 'one column'}")
+    body, assets = grid.part(slice(1, None), slice(1, None)), [label(cell) for cell in grid.cells[1:, 0]]
+    for row in pd.Index(assets).duplicated().nonzero()[0][:1]:
+        raise source.error(f"row {body.row_numbers[row]}: {assets[row]!r} is listed twice")
+    numeric = [i for i, name in enumerate(names) if name != "group"]
+    numbers = read_numbers(body.part(columns=numeric), [names[i] for i in numeric])
+    columns = {names[i]: {a: v for a, v in zip(assets, values) if v == v} for i, values in zip(numeric, numbers.T)}
+    if "group" in names:
+        columns["group"] = {
+            a: label(cell) for a, cell in zip(assets, body.cells[:, names.index("group")]) if cell != ""
+        }
+    return columns
+
+
+def read_loadings(path: Path, hints: Hints) -> Any:
+    """A frame with a row for each asset and a column for each factor."""
+    source, assets, factors = Source(path, hints), None, None
+    if source.format in ("npy", "mtx"):
+        values = read_array(source, 40)
+    else:
+        table = read_table(source)
+        assets, factors = table.row_labels, checked_names(table, table.names)
+        values = table.numbers()
+        for row, column in zip(*pd.isna(values).nonzero()):
+            raise source.error(f"{table.body.place(row, column)}: the loading is missing; a gap is not read as 0")
+    return pd.DataFrame(values, assets or [str(i + 1) for i in range(len(values))], factors)

@@ -1,0 +1,59 @@
+"""Square matrices from files."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from trisplit._checks import Array, require_memory
+from trisplit.io.source import Hints, Source
+from trisplit.io.tables import checked_names, read_array, read_table
+from trisplit.problems.nearest.common import BYTES_PER_ENTRY
+
+
+def _mirrored(source: Source, values: Array, zero_triangle: bool) -> Array:
+    """The whole matrix, if the file gives one triangle of it."""
+    size, gaps = len(values), np.isnan(values)
+    above = np.triu(np.ones((size, size), bool), 1)
+    if size > 1 and (gaps == np.fliplr(above.T)).all():  # An upper triangle whose rows all start at the left.
+        values = np.array([np.roll(row, i) for i, row in enumerate(values)])
+        gaps = np.isnan(values)
+    for absent, name in ((above, "lower"), (above.T, "upper")):
+        zeros = zero_triangle and not values[absent].any() and values.T[absent].any()
+        if size > 1 and (gaps[absent].all() or zeros):
+            source.notice(f"only the {name} triangle is given, so it is mirrored")
+            return np.where(absent, values.T, values)
+    return values
+
+
+def read_square(path: Path, hints: Hints, *, gaps: bool = False, zero_triangle: bool = False) -> Any:
+    """An array, or a frame if there are labels. ``zero_triangle`` takes a triangle of zeros for an absent one."""
+    source, table, names, rows = Source(path, hints), None, None, None
+    if source.format in ("npy", "mtx"):
+        values = read_array(source, BYTES_PER_ENTRY)
+    else:
+        table = read_table(source, square=True)
+        names, rows = checked_names(table, table.names), table.row_labels
+        values = table.numbers()
+        require_memory(BYTES_PER_ENTRY * values.size, f"{path}: a matrix of this size")
+    if values.shape[0] != values.shape[1]:
+        advice = "; if labels are taken for numbers, give --header or --row-labels" if table else ""
+        raise source.error(f"the matrix must be square, but is {values.shape[0]} × {values.shape[1]}{advice}")
+    if names and rows and set(names) != set(rows):
+        if set(names) & set(rows):
+            odd = sorted(set(names) ^ set(rows))
+            raise source.error(f"the row and column labels must be the same, but {odd[0]!r} is only one of them")
+        source.notice("the row labels differ from the column labels, which are used for both")
+        rows = names
+    if names and rows and names != rows:
+        values = values[[rows.index(name) for name in names]]
+    values = _mirrored(source, values, zero_triangle)
+    unusable = np.isinf(values) | (np.isnan(values) & np.isnan(values.T) & (not gaps))
+    if unusable.any():
+        i, j = np.argwhere(unusable)[0]
+        place = table.body.place(i, j) if table else f"row {i + 1}, column {j + 1}"
+        raise source.error(f"{place}: the entry is missing or infinite; a gap is not read as 0")
+    values = np.where(np.isnan(values), values.T, values)
+    labels = names or rows
+    return values if labels is None else pd.DataFrame(values, labels, labels)

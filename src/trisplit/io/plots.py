@@ -1,0 +1,133 @@
+"""A picture for each kind of result."""
+
+import os
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from trisplit._atomic import replacing
+from trisplit._checks import is_pandas
+from trisplit.problems.completion.complete import CompletionResult
+from trisplit.problems.nearest.common import NearestResult
+from trisplit.problems.portfolio.frontier import FrontierResult
+from trisplit.problems.portfolio.markowitz import PortfolioResult
+from trisplit.solver.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_NAMES = 30
+
+
+def _names(values: Any) -> list[str]:
+    labels = values.axes[-1] if is_pandas(values) else range(np.shape(values)[-1])
+    # An escaped dollar sign stays text whenever the figure is drawn.
+    return [(name if len(name) <= 24 else name[:23] + "…").replace("$", r"\$") for name in map(str, labels)]
+
+
+def _percent(*axes: Any) -> None:
+    from matplotlib.ticker import PercentFormatter
+
+    for axis in axes:
+        axis.set_major_formatter(PercentFormatter(1.0))
+
+
+def _weights(figure: "Figure", result: PortfolioResult) -> None:
+    weights, names = np.asarray(result.weights), _names(result.weights)
+    held = int((np.abs(weights) > 1e-9).sum())
+    shown = sorted(np.argsort(-np.abs(weights))[: min(held, _MOST_NAMES)], key=lambda i: weights[i])
+    figure.set_size_inches(7, 1.5 + 0.22 * len(shown))
+    axes = figure.subplots()
+    axes.barh(range(len(shown)), weights[shown], color=np.where(weights[shown] < 0, "C3", "C0"))
+    axes.set_yticks(range(len(shown)), [names[i] for i in shown])
+    largest = f"; the {len(shown)} largest" if len(shown) < held else ""
+    axes.set(xlabel="weight", title=f"{held:,} of {len(weights):,} assets held{largest}", ymargin=0.02)
+    _percent(axes.xaxis)
+
+
+def _frontier(figure: "Figure", result: FrontierResult, periods_per_year: float | None) -> None:
+    scale, unit = periods_per_year or 1, "annualised" if periods_per_year else "per period"
+    order = np.argsort(result.targets)
+    means, weights = scale * result.expected_returns[order], np.asarray(result.weights)[order]
+    curve, stack = figure.subplots(1, 2)
+    curve.plot(np.sqrt(scale * result.variances[order]), means, ".-")
+    curve.set(xlabel=f"volatility, {unit}", ylabel=f"expected return, {unit}", title="Efficient frontier")
+    ranked = np.argsort(-np.abs(weights).sum(axis=0))
+    top, names = [i for i in ranked[:9] if weights[:, i].any()], _names(result.weights)
+    labels, colours = ([names[i] for i in top], ["C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9"][: len(top)])
+    for side in (np.minimum, np.maximum):
+        rest = side(weights[:, ranked[len(top) :]], 0).sum(axis=1)
+        areas = stack.stackplot(means, *side(weights[:, top], 0).T, rest, colors=[*colours, "0.8"])
+    labels += ["others"] if weights[:, ranked[len(top) :]].any() else []
+    stack.legend(areas[: len(labels)][::-1], labels[::-1], loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    stack.set(xlabel=f"expected return, {unit}", ylabel="weight", title="Weights along it", xmargin=0, ymargin=0)
+    for axes in (curve, stack):
+        axes.locator_params(axis="x", nbins=5)
+        _percent(axes.xaxis, axes.yaxis)
+
+
+def _nearest(figure: "Figure", result: NearestResult) -> None:
+    after, names = np.asarray(result.x), _names(result.x)
+    change = after - result._given
+    for axes, matrix, title in zip(figure.subplots(1, 2), (after, change), ("Nearest matrix", "Change from the input")):
+        reach = float(np.nan_to_num(np.abs(matrix)).max()) or 1.0
+        figure.colorbar(axes.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach), shrink=0.8)
+        axes.set(title=title, facecolor="0.6")
+        if len(names) <= _MOST_NAMES:
+            axes.set_xticks(range(len(names)), names, rotation=90)
+            axes.set_yticks(range(len(names)), names)
+
+
+def _residuals(axes: Any, result: Result) -> None:
+    kept = [record for record in result.history if record.accepted and record.residual > 0]
+    axes.semilogy([record.iteration for record in kept], [record.residual for record in kept])
+    axes.set(xlabel="evaluations of the map", ylabel="‖y − x‖", title="Convergence")
+
+
+def _completion(figure: "Figure", result: CompletionResult) -> None:
+    first, second = figure.subplots(1, 2)
+    if result.path:
+        first.plot([point.penalty for point in result.path], [point.rmse for point in result.path], "o-")
+        first.axvline(result.penalty, color="0.5", linestyle="--", label="chosen, scaled to all the data")
+        first.set(xlabel="penalty", ylabel="RMSE on held-out cells", title="Choice of the penalty")
+        first.legend()
+    else:
+        _residuals(first, result)
+    values = result.model._low_rank().singular_values()[: result.rank]
+    second.bar(np.arange(1, len(values) + 1), values)
+    second.locator_params(axis="x", integer=True)
+    second.set(xlabel="component", ylabel="singular value", title=f"Rank {result.rank}")
+
+
+def plot(
+    result: Result, path: str | os.PathLike[str] | None = None, *, periods_per_year: float | None = None
+) -> "Figure":
+    """Draw a result: its weights, frontier, changes, choice of penalty, or else its convergence.
+
+    Returns a Matplotlib figure, and saves it if ``path`` is given. ``periods_per_year`` annualises a frontier.
+
+    >>> import trisplit as ts
+    >>> plot(ts.markowitz(cov=[[1.0, 0.0], [0.0, 2.0]])).axes[0].get_title()
+    '2 of 2 assets held'
+    """
+    from matplotlib.figure import Figure
+
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be the result of a solve, not {type(result).__name__}")
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    if isinstance(result, FrontierResult):
+        _frontier(figure, result, periods_per_year)
+    elif isinstance(result, PortfolioResult):
+        _weights(figure, result)
+    elif isinstance(result, NearestResult):
+        _nearest(figure, result)
+    elif isinstance(result, CompletionResult):
+        _completion(figure, result)
+    else:
+        _residuals(figure.subplots(), result)
+    if path is not None:
+        with replacing(path) as temporary, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure.savefig(temporary, dpi=110, format=temporary.suffix[1:] or "png")
+    return figure

@@ -1,0 +1,147 @@
+"""Ratings from a file of triplets or from a wide table."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from trisplit._checks import Array
+from trisplit.io.grid import Grid, label, read_grid
+from trisplit.io.numbers import is_gap, is_number, read_numbers
+from trisplit.io.source import Hints, Source
+from trisplit.io.tables import checked_names, is_text, read_array, read_table, without_notes
+from trisplit.problems.completion.observations import Ratings
+
+_ROLES = (
+    r"(user|customer|member|reviewer|row|u)(id|name)?",
+    r"(item|movie|film|product|book|song|title|col|column|i)(id|name)?|isbn",
+    r"(book)?(rating|score|value|stars|r)s?",
+)
+
+
+def _named_columns(header: Array) -> list[int | None]:
+    names = [re.sub(r"[^a-z]", "", label(cell).lower()) for cell in header]
+    return [next((i for i, name in enumerate(names) if re.fullmatch(role, name)), None) for role in _ROLES]
+
+
+def _identifiers(grid: Grid, column: int) -> Any:
+    """Whole numbers if all are written as such, and otherwise text, so that 007 is not 7."""
+    codes, distinct = pd.factorize(grid.cells[:, column])
+    names = [label(cell) for cell in distinct]
+    if "" in names:
+        raise grid.source.error(
+            f"{grid.place(int(np.argmax(codes == names.index(''))), column)}: the identifier is missing"
+        )
+    if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", name) for name in names):
+        return np.array([int(name) for name in names])[codes]
+    return np.array(names, object)[codes]
+
+
+def _looks_like_triplets(grid: Grid) -> bool:
+    """A wide table has gaps or fractions in its first columns, or it would have nothing to complete."""
+    if all(column is not None for column in _named_columns(grid.cells[0])):
+        return True
+    if grid.cells.shape[1] not in (3, 4):
+        return False
+    sample = grid.cells[1:][:2000, :2] if len(grid.cells) > 1 else grid.cells[:, :2]
+    if any(is_number(cell) and not re.fullmatch(r"-?\d+(\.0*)?", label(cell)) for cell in sample.ravel()):
+        return False
+    gaps = sum(map(is_gap, sample.ravel()))
+    if any(map(is_text, sample[:, 1])) or (gaps <= 0.01 * sample.size and len(set(sample[:, 0])) < len(sample)):
+        if not gaps and len(sample) > 20 and len({tuple(pair) for pair in sample}) < 0.5 * len(sample):
+            raise grid.source.error("this may be triplets or a wide table; give --layout triplets or wide")
+        return True
+    if gaps or grid.cells[0, 0] == "":
+        return False
+    if any(map(is_gap, grid.cells[:2000, 2:].ravel())):
+        raise grid.source.error("this may be triplets or a wide table; give --layout triplets or wide")
+    return True
+
+
+def _below_header(grid: Grid, width: int) -> tuple[Grid, list[int]]:
+    """The rows of data, and which columns hold the user, the item and (if ``width`` is 3) the rating."""
+    if grid.cells.shape[1] < width:
+        raise grid.source.error(f"it needs {width} columns; if they are not split right, give --delimiter")
+    grid = grid.part((grid.cells != "").any(axis=1))
+    named = [column for column in _named_columns(grid.cells[0])[:width] if column is not None]
+    columns = named if len(named) == width else list(range(width))
+    header = grid.source.hints.header
+    if header is None:
+        first, last = grid.cells[0, columns[-1]], grid.cells[-1, columns[-1]]
+        header = len(named) == width or (is_text(first) and (width == 3 or is_number(last)))
+    if header and len(grid.cells) == 1:
+        raise grid.source.error("there is a header but no data")
+    return grid.part(slice(int(header), None)), columns
+
+
+def _triplets(grid: Grid) -> Ratings:
+    body, columns = _below_header(grid, 3)
+    if len(body.cells) < len(grid.cells) and grid.cells[0, -1] == "" and grid.cells[0, 0] != "":
+        row = int((body.cells[:, -1] != "").argmax())
+        raise grid.source.error(f"row {body.row_numbers[row]} has more cells than the header; is a comma unquoted?")
+    values = read_numbers(body.part(columns=columns[2:]))[:, 0]
+    rated = ~np.isnan(values)
+    if not rated.any():
+        raise grid.source.error("there are no ratings")
+    if not rated.all():
+        grid.source.notice(
+            f"left out {(~rated).sum():,} row(s) with no rating, first row {body.row_numbers[~rated][0]}"
+        )
+        body, values = body.part(rated), values[rated]
+    return Ratings(_identifiers(body, columns[0]), _identifiers(body, columns[1]), values)
+
+
+def _wide(values: Array, rows: Any = None, columns: Any = None) -> Any:
+    return pd.DataFrame(values, rows or range(1, len(values) + 1), columns or range(1, values.shape[1] + 1))
+
+
+def read_ratings(path: Path, hints: Hints, layout: str | None) -> Any:
+    """:class:`Ratings`, or a frame with NaN for gaps. Rows and columns without names count from 1."""
+    source = Source(path, hints)
+    if source.format in ("npy", "mtx"):
+        array = read_array(source, None)
+        if not scipy.sparse.issparse(array):
+            whole = array.shape[1] in (3, 4) and np.isfinite(array).all() and not (array[:, :2] % 1).any()
+            if layout == "wide" or (layout is None and not (whole and source.format == "npy")):
+                return _wide(array)
+            if not whole:
+                raise source.error("triplets need 3 or 4 columns without gaps, the first two of whole numbers")
+            source.notice("read as triplets; for a wide table give --layout wide")
+            return Ratings(array[:, 0].astype(np.int64), array[:, 1].astype(np.int64), array[:, 2])
+        empty = [size - len(np.unique(index)) for size, index in zip(array.shape, (array.row, array.col))]
+        if any(empty):
+            source.notice(f"{empty[0]:,} empty row(s) and {empty[1]:,} empty column(s) were left out")
+        return Ratings(array.row + 1, array.col + 1, array.data)
+    grid = without_notes(read_grid(source))
+    filled = grid.cells != ""
+    packed = grid.part(filled.any(axis=1), filled.any(axis=0))
+    if layout == "triplets" or (layout is None and _looks_like_triplets(packed)):
+        ratings = _triplets(packed)
+        source.notice(f"read as {len(ratings.values):,} triplets of user, item and rating")
+        return ratings
+    table = read_table(source, keep_empty=True, grid=grid)
+    frame = _wide(table.numbers(), table.row_labels, checked_names(table, table.names))
+    source.notice(f"read as a wide table of {frame.shape[0]:,} rows and {frame.shape[1]:,} columns")
+    return frame
+
+
+def as_triplets(data: Any) -> Ratings:
+    if isinstance(data, Ratings):
+        return data
+    values = data.to_numpy()
+    rows, columns = np.nonzero(~np.isnan(values))
+    return Ratings(data.index.to_numpy()[rows], data.columns.to_numpy()[columns], values[rows, columns])
+
+
+def read_pairs(path: Path, hints: Hints) -> tuple[Array, Array]:
+    """The users and items in the first two columns, or in those so named."""
+    source = Source(path, hints)
+    if source.format in ("npy", "mtx"):
+        ratings = as_triplets(read_ratings(path, hints, None))
+        return ratings.rows, ratings.columns
+    grid = without_notes(read_grid(source))
+    body, columns = _below_header(grid, min(max(grid.cells.shape[1], 2), 3))
+    return _identifiers(body, columns[0]), _identifiers(body, columns[1])

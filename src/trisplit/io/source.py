@@ -1,0 +1,105 @@
+"""An input file, the user's hints about it, and its bytes as text."""
+
+import codecs
+import gzip
+import importlib.util
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+from trisplit._checks import require_memory
+from trisplit._errors import DataWarning
+from trisplit.solver.driver import warn
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+@dataclass(frozen=True)
+class Hints:
+    """The command-line flags that settle what a file leaves open. ``None`` means: work it out."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    row_labels: bool | None = None
+    day_first: bool | None = None
+    sheet: str | None = None
+
+
+def notice(path: Path, message: str) -> None:
+    warn(f"{path.name}: {message}", DataWarning)
+
+
+def require_package(module: str, extra: str, purpose: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        raise ValueError(f"{purpose} needs {module}: run `pip install {module}`, or install the extra [{extra}]")
+
+
+class Source:
+    """A file's contents, unzipped, and its format, which its first bytes tell better than its name."""
+
+    def __init__(self, path: Path, hints: Hints) -> None:
+        self.path, self.hints = path, hints
+        if path.is_dir():
+            raise self.error("this is a folder, not a file")
+        if not path.exists():
+            raise self.error("there is no such file")
+        require_memory(4 * path.stat().st_size, f"reading {path}")
+        self.data = path.read_bytes()
+        if self.data.startswith(b"\x1f\x8b"):
+            try:
+                self.data = gzip.decompress(self.data)
+            except (EOFError, OSError, zlib.error):
+                raise self.error("the gzip archive is damaged or cut short") from None
+        self.text = ""
+        self.format = self._format()
+
+    def error(self, problem: str) -> ValueError:
+        return ValueError(f"{self.path}: {problem}")
+
+    def notice(self, message: str) -> None:
+        notice(self.path, message)
+
+    def _format(self) -> str:
+        for magic, name in ((b"\x93NUMPY", "npy"), (b"PAR1", "parquet"), (b"PK\x03\x04", "excel")):
+            if self.data.startswith(magic):
+                return name
+        if self.data.startswith(b"\xd0\xcf\x11\xe0"):
+            raise self.error("this is an old .xls or a password-protected workbook; save it as .xlsx or CSV")
+        self.text, self.data = (self._decoded().replace("\r\n", "\n").replace("\r", "\n").strip("\x1a\ufeff"), b"")
+        if "\0" in self.text:
+            raise self.error("this is not a text file, nor an Excel, Parquet or .npy file")
+        if not self.text.strip():
+            raise self.error("the file is empty")
+        if self.text.lstrip()[:14].lower() == "%%matrixmarket":
+            return "mtx"
+        if ".mtx" in self.path.suffixes:
+            raise self.error("a Matrix Market file must begin with %%MatrixMarket")
+        return "text"
+
+    def _decoded(self) -> str:
+        marked = next((name for mark, name in _MARKS if self.data.startswith(mark)), None)
+        head = self.data[:400]
+        for parity, name in ((1, "utf-16-le"), (0, "utf-16-be")):  # Digits in UTF-16 alternate with zeros.
+            if marked is None and head[parity::2].count(0) > len(head) / 4 > head[1 - parity :: 2].count(0):
+                marked = name
+        encoding = marked or self.hints.encoding
+        try:
+            return self.data.decode(encoding or "utf-8")
+        except LookupError:
+            raise ValueError(f"--encoding {encoding} is not a known encoding") from None
+        except UnicodeDecodeError as error:
+            if encoding is not None:
+                raise self.error(f"byte {error.start} is not valid {encoding}; name the right --encoding") from None
+        self.notice("not UTF-8, so read as Windows-1252; if names look wrong, give --encoding")
+        try:
+            return self.data.decode("cp1252")
+        except UnicodeDecodeError:
+            return self.data.decode("latin-1")

@@ -1,0 +1,108 @@
+"""Output files: checked before the solve, written atomically, and inert in a spreadsheet."""
+
+import gzip
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.io
+
+from trisplit._atomic import replacing
+from trisplit.io.numbers import is_number
+from trisplit.io.source import require_package
+
+TABLES = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".xlsx", ".parquet")
+ARRAYS = (*TABLES, ".npy", ".mtx", ".mtx.gz")
+PLOTS = (".png", ".svg", ".pdf")
+
+
+def _same_file(a: Path, b: Path) -> bool:
+    return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))
+
+
+def check_outputs(inputs: Iterable[Path | None], outputs: dict[str, tuple[Path | None, tuple[str, ...]]]) -> None:
+    """``outputs`` maps each flag to its path and the endings that it allows, or () for any."""
+    taken = [(path, "an input") for path in inputs if path is not None]
+    for flag, (path, endings) in outputs.items():
+        if path is None:
+            continue
+        folder, name = path.resolve().parent, path.name.lower()
+        faults = [
+            *((_same_file(path, other), f"would overwrite {role}") for other, role in taken),
+            (path.exists() and not path.is_file(), "is a folder or a device, not a file"),
+            (not folder.is_dir(), "is in a folder that does not exist"),
+            (not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)), "is read-only"),
+            (bool(endings) and not name.endswith(endings), f"must end in one of {', '.join(endings)}"),
+        ]
+        for found, fault in faults:
+            if found:
+                raise ValueError(f"{flag} {path} {fault}")
+        if name.endswith(".xlsx"):
+            require_package("openpyxl", "excel", "writing Excel")
+        if name.endswith(".parquet"):
+            require_package("pyarrow", "parquet", "writing Parquet")
+        taken.append((path, f"the file of {flag}"))
+
+
+def check_fits(path: Path | None, rows: int, columns: int) -> None:
+    if path is not None and path.suffix.lower() == ".xlsx" and (rows >= 2**20 or columns >= 2**14):
+        raise ValueError(f"--out {path}: a sheet cannot hold {rows:,} × {columns:,} cells; use .csv or .parquet")
+
+
+def _inert(cell: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running a label as a formula."""
+    risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number(cell)
+    return f"'{cell}" if risky else cell
+
+
+def _write_excel(path: Path, rows: Iterable[Iterable[Any]]) -> None:
+    import openpyxl
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("trisplit")
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+        text.data_type = "s"
+        return text
+
+    for row in rows:
+        sheet.append([cell(value) for value in row])
+    book.save(path)
+
+
+def write_table(path: Path, table: Any, *, index: bool = True) -> None:
+    """A frame with its labels, or an array without any. The ending picks the format."""
+    name, labelled = path.name.lower(), isinstance(table, pd.DataFrame)
+    frame = pd.DataFrame(table)
+    with replacing(path) as temporary:
+        if name.endswith((".npy", ".mtx", ".mtx.gz")):
+            with (gzip.open if name.endswith(".gz") else open)(temporary, "wb") as file:
+                (np.save if name.endswith(".npy") else scipy.io.mmwrite)(file, frame.to_numpy(float))
+            return
+        if name.endswith(".parquet"):
+            frame.rename(columns=str).to_parquet(temporary, index=labelled and index)
+            return
+        header = list(frame.columns)
+        frame = frame.set_axis(range(len(header)), axis=1)
+        if labelled and index:
+            header = [frame.index.name or "", *header]
+            frame = frame.rename_axis("label").reset_index()
+        if name.endswith(".xlsx"):
+            _write_excel(temporary, [*([header] if labelled else []), *frame.itertuples(index=False)])
+            return
+        for column in frame.columns[[dtype.kind == "O" for dtype in frame.dtypes]]:
+            frame[column] = frame[column].map(_inert)
+        frame.to_csv(
+            temporary,
+            sep="\t" if ".tsv" in name else ",",
+            index=False,
+            header=labelled and [_inert(str(cell)) for cell in header],
+            compression="gzip" if name.endswith(".gz") else None,
+        )
