@@ -19,3 +19,7 @@ class DataWarning(UserWarning):
 
 class NonFiniteError(ArithmeticError):
     """A user's function returned NaN or infinity. The driver turns this into the status ``diverged``."""
+
+
+class OverflowedError(NonFiniteError):
+    """It was infinity, which a step that is too long can cause, and a shorter one cure."""

@@ -1,10 +1,12 @@
 """The default method: Anderson extrapolation and restarted inertia, under a safeguard."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from trisplit._errors import OverflowedError
 from trisplit.methods.anderson import Anderson
 from trisplit.methods.splitting import Method, Operators, Start, State, Vector, splitting_map
 from trisplit.methods.steps import StepRule
@@ -27,21 +29,24 @@ class Accelerated(Method):
         extrapolation = Extrapolation(state)
         while True:
             new_step = steps.review(state)
-            if new_step is None:
-                correction, inertia = extrapolation.propose(state)
-                trial = splitting_map(operators, state.z if correction is None else state.z + correction, state.step)
-                trial.inertia = inertia
-                new_step = steps.backtrack(state, trial)
-                if new_step is not None or (correction is not None and not extrapolation.allows(state, trial)):
-                    trial.accepted = False
-                    yield trial
-                    extrapolation.restart()
-                    trial = splitting_map(operators, state.z, state.step, new_step=new_step)
-            else:
-                trial = splitting_map(operators, state.z, state.step, new_step=new_step)
+            correction, inertia = (None, 0.0) if new_step else extrapolation.propose(state)
+            try:
+                w = state.z if correction is None else state.z + correction
+                trial = splitting_map(operators, w, state.step, new_step=new_step)
+            except OverflowedError:
+                trial = dataclasses.replace(state, residual=math.inf)
+            shorter = steps.backtrack(state, trial)
+            trial.inertia = inertia
+            trial.accepted = not shorter and (correction is None or extrapolation.allows(state, trial))
             yield trial
-            extrapolation.observe(state, trial)
-            state = trial
+            if shorter:
+                trial = splitting_map(operators, state.w, state.step, new_step=shorter)
+                yield trial
+            if trial.accepted:
+                extrapolation.observe(state, trial)
+                state = trial
+            else:
+                extrapolation.restart()
 
 
 class Extrapolation:
@@ -89,7 +94,7 @@ class Extrapolation:
         return trial.residual <= max(slack * self._lowest, state.residual * (1 + 1e-9))
 
     def restart(self) -> None:
-        self._since_restart = -1
+        self._since_restart = 0
         if self._anderson is not None:
             self._anderson.forget()
 
@@ -97,7 +102,7 @@ class Extrapolation:
         self._z_before = before.z if self._inertial else after.z
         if after.step != before.step:
             self.restart()
-            self._since_restart, self._lowest = 0, after.residual
+            self._lowest = after.residual
             self._milestone, self._waited = after.residual, 0
             return
         self._lowest = min(self._lowest, after.residual)

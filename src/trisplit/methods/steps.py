@@ -111,7 +111,7 @@ class StepRule:
             return None
         if not math.isfinite(after.residual):
             return before.step / 10
-        stalled = after.residual > 0.98 * before.residual
+        stalled = after.residual > 0.98 * before.residual * max(after.step / before.step, 1)
         if not stalled and self._next_review - self._count > 4:
             return None
         curvature = self._secant(before, after)

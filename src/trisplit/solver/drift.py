@@ -5,6 +5,8 @@ so the drift is followed in leaps that double. Every fixed point w* has ⟨y −
 that still points onwards after a long journey shows that none lies within that distance.
 """
 
+import dataclasses
+
 from trisplit._errors import NonFiniteError
 from trisplit._linalg import dot, norm
 from trisplit.methods.splitting import State, splitting_map
@@ -26,6 +28,8 @@ def _settle(state: State, speed: float, patience: int) -> State:
 def _follow(origin: State, patience: int) -> State | None:
     """The state far along the drift, or ``None`` if the drift ends or cannot be followed."""
     state, speed = origin, origin.residual
+    if not speed > 0:
+        return None
     horizon = _FAR * (norm(origin.w) + norm(origin.v) + speed)
     for _ in range(70):
         journey = state.z - origin.w
@@ -41,19 +45,24 @@ def _follow(origin: State, patience: int) -> State | None:
     return None
 
 
+def _domains_are_apart(state: State, patience: int) -> bool:
+    """At a vanishing step each prox projects onto its domain, and the objective plays no part."""
+    operators = dataclasses.replace(state.operators, q=None)
+    probe = splitting_map(operators, state.x, 1e-30 * state.step)
+    far = _follow(_settle(probe, 1e-12 * norm(state.x), patience), patience)
+    return far is not None and norm(far.x - probe.x) < 0.01 * norm(far.w - probe.w)
+
+
 def diagnose_drift(state: State, patience: int, roles: Roles) -> tuple[Status, str] | None:
+    constraints = [piece for piece in roles.nonsmooth if piece.term._constrains]
     try:
+        if (len(constraints) > 1 or any(piece.K for piece in constraints)) and _domains_are_apart(state, patience):
+            names = " and ".join(map(repr, constraints))
+            return Status.INFEASIBLE, f"Infeasible: no point lies in {names}. Relax a constraint"
         far = _follow(state, patience)
-        if far is None:
-            return None
-        if norm(far.x - state.x) < 0.01 * norm(far.w - state.w):
-            # The multipliers ran away. Constraints do that at any step; a heavy penalty does not.
-            projected = splitting_map(state.operators, far.w, 1e-20 * state.step)
-            if norm(projected.x - far.x) > 0.01 * norm(far.w - state.w):
-                return None
-            names = " and ".join(repr(piece) for piece in roles.nonsmooth if piece.term._constrains)
-            return Status.INFEASIBLE, f"Infeasible: {names} have no point in common. Relax one of them"
     except NonFiniteError:  # The leaps went where the iterates never would.
+        return None
+    if far is None or norm(far.x - state.x) < 0.01 * norm(far.w - state.w):
         return None
     return Status.DIVERGED, (
         "Diverged: the objective is unbounded below (or the inclusion has no zero), and x runs off "

@@ -106,15 +106,15 @@ class Optimality(Judge):
         self._steepest = max([self._steepest, *slopes])
 
         root = self._root_curvature(x)
-        energy = norm(root * x) ** 2
+        energy = blur = norm(root * x) ** 2
         if objective is not None:
             # A point far out in the null space of the data must not earn itself a loose test.
             self._first_value = max(abs(objective), energy) if self._first_value is None else self._first_value
-            energy = min(energy, 1e4 * max(self._first_value, -objective))
+            energy, blur = (min(energy, most * max(self._first_value, -objective)) for most in (1e4, 1e14))
         value = 1e-4 * energy if objective is None else abs(objective)
         # Where all forces vanish at the solution, ‖net‖²/curvature must be far below the value instead.
         rounding = 4 * self._precision * math.sqrt(x.size) / self._tol
-        floor = 1e-2 * math.sqrt(value + 1e-10 * energy) + rounding * math.sqrt(energy)
+        floor = 1e-2 * math.sqrt(value + 1e-10 * energy) + rounding * math.sqrt(blur)
         error = 0.0
         for units in (1.0,) if self._lengths is None else (1.0, self._lengths):
             largest = max(norm(force / units) for force in forces)
@@ -124,7 +124,8 @@ class Optimality(Judge):
         work = sum(dot(np.abs(force), np.abs(x)) for force in forces)
         scale = value + (1.0 if objective is None else 1e-4) * work + (1e-8 + rounding) * energy
         scale += 1e-8 * self._steepest * norm(x) + noise * max(map(norm, forces))
-        return max(error, (mismatch + 0.1 * dot(np.abs(net), np.abs(x))) / (scale + _TINY))
+        slope = 0.1 * dot(np.abs(net), np.abs(x)) / (scale + rounding * blur + _TINY)
+        return max(error, mismatch / (scale + _TINY) + slope)
 
     def _root_curvature(self, x: Array) -> Array | float:
         if self._curvatures is not None:

@@ -50,10 +50,7 @@ class Term:
     def prox(self, v: Any, step: float = 1.0) -> Array:
         """The minimiser of ``step * term(x) + ½‖x − v‖²``; found iteratively if it has no closed form."""
         point, step = self._point(v, "v"), positive(step, "step")
-        if self._proximable:
-            result = self._prox(point, step)
-        else:
-            result = Term._iterative_prox(self, point.astype(float), step)
+        result = self._prox(point, step) if self._proximable else Term._iterative_prox(self, point.astype(float), step)
         return np.array(result, dtype=point.dtype)
 
     def gradient(self, x: Any) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from trisplit._checks import Array, function, non_negative
-from trisplit._errors import NonFiniteError
+from trisplit._errors import NonFiniteError, OverflowedError
 from trisplit.terms.base import Step, Term
 
 
@@ -18,8 +18,10 @@ def checked_output(output: Any, like: Array, source: str) -> Array:
     result = np.array(output, dtype=like.dtype)
     if result.shape != like.shape:
         raise ValueError(f"{source} returned shape {result.shape} for a variable of shape {like.shape}")
-    if not np.isfinite(result).all():
-        raise NonFiniteError(f"{source} returned {'NaN' if np.isnan(result).any() else 'infinity'}")
+    if np.isnan(result).any():
+        raise NonFiniteError(f"{source} returned NaN")
+    if np.isinf(result).any():
+        raise OverflowedError(f"{source} returned infinity")
     return result
 
 

@@ -23,8 +23,10 @@ def _denoise_rows(rows: Array, reach: float) -> Array:
     """
     size = rows.shape[1]
     result = np.empty_like(rows)
-    knot, slope_jump, offset_jump = np.empty(2 * size), np.empty(2 * size), np.empty(2 * size)
-    floor, ceiling = np.empty(size), np.empty(size)
+    queue: Any = np.empty((3, 2 * size))
+    knot, slope_jump, offset_jump = queue[0], queue[1], queue[2]
+    floor: Any = np.empty(size)
+    ceiling: Any = np.empty(size)
     for r in range(rows.shape[0]):
         v: Any = rows[r]
         first, last = size, size - 1

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import spotrf
 
 from trisplit._checks import Array, count, is_pandas, real_array, require_memory, square
 from trisplit._errors import DataWarning
@@ -100,6 +101,10 @@ class ConeProjection:
         self.basis = basis
         self.single = options.method is None and len(target) >= 50 and 1e-10 < norm(target) < 1e15
         self._floor = 2e-6 * norm(target)
+        if self.single:  # Not if the input is all but PSD already: the noise would be the larger change.
+            lifted = target.astype(np.float32)
+            lifted.ravel()[:: len(target) + 1] += 10 * self._floor
+            self.single = spotrf(lifted.T, overwrite_a=True, clean=False)[1] != 0
 
     def __call__(self, w: Array, step: float) -> Array:
         return self._project(w, np.float32) if self.single else self.exact(w)
@@ -125,7 +130,7 @@ class ConeJudge(Judge):
     """A gap from the PSD iterate X and its multiplier S = (X − w)/γ, which is PSD too."""
 
     def __init__(self, projection: ConeProjection, target: Array, tol: float) -> None:
-        self.projection, self._tol = projection, tol
+        self.projection, self._target, self._tol = projection, target, tol
         self._rounding = EPSILON * norm(target) ** 2
 
     def certify(self, x: Array, multiplier: Array) -> tuple[Array, float, float]:
@@ -140,8 +145,10 @@ class ConeJudge(Judge):
             self.projection.single = False
             return Verdict(point, None, None, math.inf)
         gap = min(max(gap, 0.0) + self._rounding, objective)
-        # Where the objective is itself at the level of rounding, so is the gap that is asked for.
-        error = gap and gap / (objective + 8 * self._rounding / self._tol)
+        error = gap and gap / objective
+        if self._tol < error and gap <= 8 * self._rounding:
+            # The gap can show no more, so the iterate has to have settled instead.
+            error = min(error, state.residual / (norm(point - self._target) + 1e-13 * norm(point) / self._tol))
         if not estimate:
             return Verdict(point, objective, gap, error)
         if error < 4 * self._tol:

@@ -24,10 +24,6 @@ def _covering_vector(shortfall: Array) -> Array:
 class _Certificate(ConeJudge):
     """For S ⪰ 0 and N ≥ 0, the gap at a feasible X is at most ½‖X − Z − S − N‖² + ⟨S + N, X⟩."""
 
-    def __init__(self, projection: ConeProjection, target: Array, tol: float) -> None:
-        super().__init__(projection, target, tol)
-        self._target = target
-
     def certify(self, x: Array, multiplier: Array) -> tuple[Array, float, float]:
         u = _covering_vector(np.maximum(-x, 0))
         point = np.maximum(x + u[:, None] * u, 0)  # The maximum only removes rounding.

@@ -44,7 +44,7 @@ class _Walk:
 
     def __init__(self, market: Market, limits: Limits, options: Options) -> None:
         self.mean = market.required_mean("a frontier")
-        self.row, self._risk, self._options = ReturnRow(self.mean, limits), market.risk, options
+        self.row, self.risk, self._options = ReturnRow(self.mean, limits), market.risk, options
         self._weights = earlier_weights(market, options.warm_start)
         self._last: Verdict | None = None
         self._history: list[Record] = []
@@ -55,12 +55,12 @@ class _Walk:
         limits, options = self.row.at_least(target), self._options
         verdict = None
         if self._last is not None and self._last.error <= options.tol and not options.out_of_time():
-            support = finish(self._risk, limits, self._last.details, rounds=20)
+            support = finish(self.risk, limits, self._last.details, rounds=20)
             if support is not None:
-                verdict = certify(self._risk, limits, support.weights, support.multipliers, options.tol)
+                verdict = certify(self.risk, limits, support.weights, support.multipliers, options.tol)
                 verdict.details = support
         if verdict is None or verdict.error > options.tol:
-            run = solve_portfolio(self._risk, limits, options, self._last.x if self._last else self._weights)
+            run = solve_portfolio(self.risk, limits, options, self._last.x if self._last else self._weights)
             verdict = run.verdict
             self._history += [r._replace(iteration=len(self._history) + r.iteration) for r in run.history]
             if run.status is not Status.CONVERGED:
@@ -155,7 +155,7 @@ class _Tangent:
         self.weights, volatility = verdict.x, math.sqrt(verdict.objective)
         self.target = target if target > -math.inf else dot(walk.mean, verdict.x)
         excess = dot(walk.mean, verdict.x) - risk_free
-        if verdict.objective <= 100 * verdict.gap and verdict.error < 1:
+        if verdict.objective <= 1e-13 * walk.risk.scale:
             if excess > 0:
                 raise ValueError("the Sharpe ratio is unbounded: a riskless portfolio beats risk_free")
             self.sharpe, self.level, self.slope = -math.inf, 0.0, 0.0

@@ -1,0 +1,32 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+DATA ?= data
+
+.PHONY: demo test data reproduce benchmark
+
+demo: $(VENV)/.has-excel
+	$(BIN)/trisplit demo --plot demo.png
+
+# The tests run in two processes, so each gets one BLAS thread.
+test: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+data: $(VENV)/.has-reproduce
+	$(BIN)/python -m reproduce.download $(DATA)
+
+reproduce: $(VENV)/.has-reproduce
+	$(BIN)/python -m reproduce $(DATA) $(ARGS)
+
+benchmark: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks $(DATA) $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@touch $@

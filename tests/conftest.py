@@ -1,0 +1,54 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from trisplit.cli import app
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real data."""
+    folder = os.environ.get("TRISPLIT_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set TRISPLIT_DATA to the folder of real data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def real(data):
+    """A path in the folder of real data; the test is skipped if it is not there."""
+
+    def path(name):
+        if not (data / name).exists():
+            pytest.skip(f"TRISPLIT_DATA has no {name}")
+        return data / name
+
+    return path
+
+
+@pytest.fixture(scope="session")
+def reference(real):
+    return json.loads(real("reference.json").read_text())
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Runs the command line in an empty folder. No run may end in a traceback."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        result = CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        result.json = json.loads(result.stdout) if "--json" in arguments and result.stdout else None
+        return result
+
+    return run
