@@ -107,3 +107,11 @@ def test_every_merged_prox_is_exact(rng):
             optimum(sum(e for _, e, _ in chosen) + 0.5 * cp.sum_squares(x - v), [c for *_, cs in chosen for c in cs])
             np.testing.assert_allclose(groups[0].prox(v), x.value, atol=1e-4, err_msg=repr(groups[0]))
     assert merged > 30
+
+
+@pytest.mark.parametrize("shape", [(40, 55), (55, 40)])
+@pytest.mark.parametrize("step", [1e-6, 0.1, 5.0])
+def test_the_nuclear_prox_of_a_large_matrix(shape, step, rng):
+    v = rng.standard_normal(shape)
+    left, values, right = np.linalg.svd(v, full_matrices=False)
+    np.testing.assert_allclose(ts.Nuclear().prox(v, step), left * np.maximum(values - step, 0) @ right, atol=1e-11)

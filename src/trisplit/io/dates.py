@@ -81,5 +81,5 @@ def periods_per_year(dates: Any) -> float | None:
     days = np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
     usual = float(np.median(days))
     if 0.9 < usual < 1.1:
-        return 365 if (dates.dayofweek >= 5).mean() > 0.2 else 252
+        return 365 if (dates.day_of_week >= 5).mean() > 0.2 else 252
     return next((n for n in (52, 12, 4, 1) if abs(usual * n / 365.25 - 1) < 0.1), None)

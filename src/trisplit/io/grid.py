@@ -106,7 +106,8 @@ def _plain(value: Any) -> Any:
 
 
 def _grid_of(source: Source, values: Any) -> Grid:
-    cells = np.frompyfunc(_plain, 1, 1)(np.asarray(values, object))
+    with np.errstate(invalid="ignore"):  # Testing for NaN sets the flag.
+        cells = np.frompyfunc(_plain, 1, 1)(np.asarray(values, object))
     return Grid(source, cells, np.arange(1, len(cells) + 1), np.arange(1, cells.shape[1] + 1))
 
 

@@ -84,7 +84,7 @@ def without_notes(grid: Grid) -> Grid:
 def _label_columns(grid: Grid) -> int:
     """How many leading columns hold labels, as far as their own cells show."""
     lower = grid.cells[len(grid.cells) // 2 :][-50:]
-    count = 0
+    count = int(grid.cells[0, 0] == "" and lower.shape[1] > 1 and any(map(is_text, grid.cells[1:50, 0])))
     for column in range(min(3, lower.shape[1] - 1)):
         if _mostly(lower[:, column], lambda cell: is_text(cell) or is_date(label(cell))):
             count = column + 1
@@ -134,9 +134,8 @@ def read_table(source: Source, *, square: bool = False, keep_empty: bool = False
     if start == len(grid.cells):
         raise source.error("there is a header but no data")
     above = grid.cells[:start].copy()
-    if start and hints.row_labels is None and not labels and grid.cells.shape[1] > 1:
-        one_too_wide = square and grid.cells.shape[1] == len(grid.cells) - start + 1
-        labels = int(one_too_wide or bool(_CORNER.fullmatch(label(above[-1, 0])) and _all_whole(grid.cells[start:, 0])))
+    if hints.row_labels is None and not labels and grid.cells.shape[1] > 1:
+        labels = int(_first_column_is_labels(grid, start, square))
     short_header = start and above[-1, -1] == "" and (above[-1, :-1] != "").all()
     if short_header and not _CORNER.fullmatch(label(above[-1, 0])) and (labels or _counts_up(grid.cells[start:, 0])):
         above[-1], labels = np.roll(above[-1], 1), labels or 1  # R leaves out the corner.
@@ -152,9 +151,14 @@ def read_table(source: Source, *, square: bool = False, keep_empty: bool = False
     return Table(body, headers, row_labels, label(above[-1, labels - 1]) if start and labels else "")
 
 
-def _all_whole(cells: Array) -> bool:
-    names = [label(cell) for cell in cells]
-    return all(name.isdigit() for name in names) and len(set(names)) == len(names)
+def _first_column_is_labels(grid: Grid, start: int, square: bool) -> bool:
+    """For labels that look like numbers, the corner above them or the shape of the table decides."""
+    names = [label(cell) for cell in grid.cells[start:, 0]]
+    if square and grid.cells.shape[1] == len(names) + 1:
+        return bool(start) or any(map(is_text, names))
+    corner = label(grid.cells[start - 1, 0]) if start else "no header"
+    whole = all(name.isdigit() for name in names) and len(set(names)) == len(names)
+    return bool(_CORNER.fullmatch(corner)) and whole
 
 
 def checked_names(table: Table, names: list[str] | None) -> list[str] | None:

@@ -26,10 +26,10 @@ class Accelerated(Method):
         steps = StepRule(operators, start)
         state = splitting_map(operators, start.z(steps.first), steps.first)
         yield state
-        extrapolation = Extrapolation(state)
+        extrapolation, trial = Extrapolation(state), state
         while True:
             new_step = steps.review(state)
-            correction, inertia = (None, 0.0) if new_step else extrapolation.propose(state)
+            correction, inertia = (None, 0.0) if new_step or not trial.accepted else extrapolation.propose(state)
             try:
                 w = state.z if correction is None else state.z + correction
                 trial = splitting_map(operators, w, state.step, new_step=new_step)

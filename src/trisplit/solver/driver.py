@@ -33,6 +33,7 @@ class Judge:
 
     first_look = 1  # The first iteration at which the test could pass.
     patience = 0.5  # It runs at the latest when the iteration count has grown by this fraction.
+    keeps_state = True  # Whether the state behind the best verdict is worth its memory, for warm starts.
 
     def assess(self, state: State, final: bool) -> Verdict:
         """Unless ``final``, a verdict that plainly fails may be an estimate, with ``x`` as ``None``."""
@@ -111,7 +112,7 @@ def drive(states: Iterator[State], judge: Judge, options: Options) -> Run:
                         best = state
                     if schedule.is_due(iteration, state):
                         verdict = judge.assess(state, False)
-                        _keep_better(run, state, verdict)
+                        _keep_better(run, state if judge.keeps_state else None, verdict)
                         if verdict.error > options.tol:
                             schedule.postpone(iteration, state, verdict.error)
                 run.history.append(_record(iteration, options.elapsed(), state, verdict))
@@ -139,7 +140,7 @@ def _record(iteration: int, seconds: float, state: State, verdict: Verdict | Non
     return Record(iteration, seconds, state.residual, state.step, state.inertia, state.accepted, objective, gap)
 
 
-def _keep_better(run: Run, state: State, verdict: Verdict) -> None:
+def _keep_better(run: Run, state: State | None, verdict: Verdict) -> None:
     # Errors above a tenth say little about which point is better, so the later one wins.
     if verdict.x is not None and (run.verdict is None or min(verdict.error, 0.1) <= run.verdict.error):
         run.state, run.verdict = state, verdict

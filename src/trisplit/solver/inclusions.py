@@ -18,7 +18,7 @@ from trisplit.solver.result import Callback, Result
 from trisplit.solver.roles import Split
 from trisplit.terms.base import Term
 from trisplit.terms.custom import Proximable, Smooth
-from trisplit.terms.linear_maps import Matrix, largest_eigenvalue
+from trisplit.terms.linear_maps import Matrix, lanczos
 
 Resolvent = Callable[[Array, float], Any]
 
@@ -128,7 +128,7 @@ def linear_resolvent(M: Any, offset: Any = 0.0) -> Resolvent:
     sparse = scipy.sparse.issparse(data)
     symmetric, scale = (data + data.T) / 2, norm(data.data if sparse else data)
     if sparse and size > 2000:
-        lowest = scale - largest_eigenvalue(lambda x: scale * x - symmetric @ x, (size,)) / 1.02
+        lowest = scale - lanczos(lambda x: scale * x - symmetric @ x, (size,), 1e-5)
     else:
         lowest = eigvalsh(symmetric.toarray() if sparse else symmetric)[0]
     if lowest < -100 * np.finfo(matrix.dtype).eps * scale:

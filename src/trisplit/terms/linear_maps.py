@@ -58,24 +58,29 @@ def identity(shape: Shape) -> LinearMap:
     return LinearMap(lambda x: x, lambda y: y, shape, shape, norm_bound=1.0)
 
 
-def largest_eigenvalue(apply: Callable[[Array], Array], shape: Shape, steps: int = 60) -> float:
-    """The top eigenvalue of a PSD operator by Lanczos' method, rounded up to cover its error."""
+def largest_eigenvalue(apply: Callable[[Array], Array], shape: Shape) -> float:
+    """The top eigenvalue of a PSD operator, rounded up to cover the error of the estimate."""
+    return 1.02 * lanczos(apply, shape, 1e-5)
+
+
+def lanczos(apply: Callable[[Array], Array], shape: Shape, tol: float) -> float:
+    """The top eigenvalue of a PSD operator, from below."""
     vector = np.random.default_rng(0).standard_normal(shape)
     vector /= norm(vector)
     previous = np.zeros(shape)
     diagonal: list[float] = []
     couplings = [0.0]
     top = 0.0
-    for step in range(steps):
+    for step in range(60):
         image = apply(vector)
         diagonal.append(dot(image, vector))
         image = image - diagonal[-1] * vector - couplings[-1] * previous
         before, top = top, float(eigvalsh(np.diag(diagonal) + np.diag(couplings[1:], -1))[-1])
         couplings.append(norm(image))
-        if couplings[-1] <= 1e-10 * top or (step >= 10 and top - before <= 1e-5 * top):
+        if couplings[-1] <= 1e-10 * top or (step >= 10 and top - before <= tol * top):
             break
         previous, vector = vector, image / couplings[-1]
-    return 1.02 * max(top, 0.0)
+    return max(top, 0.0)
 
 
 class Matrix:

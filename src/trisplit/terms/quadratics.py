@@ -9,7 +9,7 @@ import scipy.sparse
 from trisplit._checks import Array, Shape, non_negative_array, real_array
 from trisplit._linalg import dot, eigh, eigvalsh
 from trisplit.terms.base import Broadcasting, QuadraticForm, Step, Term
-from trisplit.terms.linear_maps import Matrix, largest_eigenvalue
+from trisplit.terms.linear_maps import Matrix, lanczos, largest_eigenvalue
 
 
 class SquaredDistance(Broadcasting):
@@ -130,7 +130,7 @@ class Quadratic(Term):
             return float(values[0]), float(np.abs(values).max())
         top = largest_eigenvalue(lambda x: self.Q @ (self.Q @ x), (size,)) ** 0.5
         # Lanczos finds a clearly negative eigenvalue, but cannot vouch for a positive one.
-        return min(0.0, top - largest_eigenvalue(lambda x: top * x - self.Q @ x, (size,)) / 1.02), top
+        return min(0.0, top - lanczos(lambda x: top * x - self.Q @ x, (size,), 1e-5)), top
 
     def _dense(self) -> Array:
         if scipy.sparse.issparse(self.Q):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from trisplit._checks import Array, Shape, non_negative, positive
-from trisplit._linalg import eigh, eigvalsh, project_psd, singular_values, svd
+from trisplit._linalg import eigh, eigvalsh, norm, project_psd, singular_values, svd
 from trisplit.terms.base import Indicator, Step, Term, is_close
 from trisplit.terms.entrywise import positive_root
 from trisplit.terms.norms import Weighted
@@ -49,7 +49,14 @@ class Nuclear(_OfMatrix, Weighted):
         return self.weight * float(singular_values(x).sum())
 
     def _prox(self, v: Array, step: Step) -> Array:
-        return _map_singular_values(v, lambda values: values - step * self.weight)
+        reach, wide = step * self.weight, v if v.shape[0] <= v.shape[1] else v.T
+        # The Gram matrix is three times cheaper than an SVD, but only resolves a threshold that is not tiny.
+        if len(wide) < 30 or v.dtype != np.float64 or reach < 1e-3 * norm(v):
+            return _map_singular_values(v, lambda values: values - reach)
+        squares, vectors = eigh(wide @ wide.T)
+        kept = squares > reach**2
+        shrunk = (vectors[:, kept] * (1 - reach / np.sqrt(squares[kept]))) @ (vectors[:, kept].T @ wide)
+        return np.ascontiguousarray(shrunk if wide is v else shrunk.T)
 
 
 class Spectral(_OfMatrix, Weighted):

@@ -15,6 +15,7 @@ from trisplit.problems.completion.low_rank import LowRank
 from trisplit.problems.completion.observations import Baseline, Cells
 from trisplit.problems.completion.thresholding import Thresholder, spectral_norm
 from trisplit.solver.driver import Verdict
+from trisplit.terms.linear_maps import lanczos
 
 
 @dataclass
@@ -54,7 +55,6 @@ class Certificate:
         self._objective, self._proved = math.inf, 0.0
         self._promise: tuple[float, Dual, float] | None = None  # The bound, if the norm is as estimated.
         self._rounding = 1e-15 * dot(problem.cells.values, problem.cells.values)
-        self._caution = 1.0
 
     def _lower_bound(self, dual: Dual, spectral: float) -> float:
         problem, cells = self._problem, self._problem.cells
@@ -86,14 +86,24 @@ class Certificate:
         error = self._error(max(promised, self._proved))
         if not self._proof:
             return Verdict(self._point, self._objective, None, error)
-        if final or self._caution * error <= self._tol:
-            # Spend on the norm half of what the gap has to spare.
-            slack = 0.5 * (self._tol - error) if error < self._tol else max(error, self._tol)
-            spectral = spectral_norm(dual.matrix(problem.cells), estimate, slack)
-            self._proved = max(self._proved, self._lower_bound(dual, spectral))
-            self._promise, self._caution = None, min(1.5 * self._caution, 4)
-            error = 0.0
+        if final or error <= self._tol:
+            self._promise, error = None, self._prove(dual, estimate, final)
         gap = max(self._objective - self._proved, 0.0) + self._rounding
         proved = self._error(self._proved)
-        error = proved if proved <= self._tol or not error else max(error, 1.01 * self._tol)
-        return Verdict(self._point, self._objective, gap, error)
+        return Verdict(
+            self._point, self._objective, gap, proved if final or proved <= self._tol else max(error, 1.01 * self._tol)
+        )
+
+    def _prove(self, dual: Dual, estimate: float, final: bool) -> float:
+        """Raise the proved bound, unless a closer look at the norm shows that it cannot pass. Returns the error."""
+        matrix = dual.matrix(self._problem.cells)
+        # The subspace may have missed a direction, which Lanczos' method finds for far less than a proof costs.
+        estimate = max(
+            estimate, math.sqrt(lanczos(lambda x: matrix.T @ (matrix @ x), matrix.shape[1:], 1e-3 * self._tol))
+        )
+        error = self._error(self._lower_bound(dual, estimate))
+        if error < self._tol or final:
+            slack = 0.5 * (self._tol - error) if error < self._tol else 0.1 * error
+            self._proved = max(self._proved, self._lower_bound(dual, spectral_norm(matrix, estimate, slack)))
+            error = self._error(self._proved)
+        return error

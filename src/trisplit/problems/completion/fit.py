@@ -6,19 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from trisplit._errors import DataWarning
 from trisplit._linalg import blas_threads, norm
 from trisplit.problems.completion.certificate import Problem
 from trisplit.problems.completion.formulations import LARGEST_DENSE, Dense, Factored
 from trisplit.problems.completion.low_rank import LowRank
 from trisplit.problems.completion.observations import Baseline, Cells
 from trisplit.problems.completion.thresholding import Thresholder
-from trisplit.solver.driver import Run, drive
+from trisplit.solver.driver import Run, drive, warn
 from trisplit.solver.options import Options
 from trisplit.solver.result import Status
 from trisplit.terms.linear_maps import largest_eigenvalue
 
 _RATIO = 0.75  # From one penalty of the path to the next.
 _LONGEST_PATH = 32
+_LARGEST_FACTORS = 2_000_000  # Entries. The next penalty would about triple them, and the time.
 
 
 class PathPoint(NamedTuple):
@@ -99,8 +101,13 @@ def choose_penalty(
         )
         if path[-1].rmse <= path[best].rmse:
             best, best_point = len(path) - 1, fitter.point
-        # On few cells the error is noisy, so one rise does not end the search.
-        if len(path) - 1 - best >= (1 if total > 5000 else 4) or run.status not in (Status.CONVERGED, Status.MAX_ITER):
+        turned = len(path) - 1 - best >= (1 if total > 5000 else 4)  # On few cells one rise may be noise.
+        if turned or run.status not in (Status.CONVERGED, Status.MAX_ITER):
+            break
+        if fitter.rank * sum(cells.shape) > _LARGEST_FACTORS:
+            warn(
+                f"the search for the penalty stopped at rank {fitter.rank}; a lower one may predict better", DataWarning
+            )
             break
     chosen = path[best].penalty
     if 0 < best < len(path) - 1:  # The lowest point of the parabola through the three best.

@@ -26,13 +26,15 @@ LARGEST_DENSE = 10_000_000  # Cells. Beyond it iterates are factored, and bounds
 class _Formulation(Judge):
     first_look = 3
     patience = 0.25
+    keeps_state = False
     operators: Operators
 
     def __init__(self, problem: Problem, options: Options, thresholder: Thresholder, proof: bool) -> None:
         self._problem, self._cells, self._options = problem, problem.cells, options
         self._thresholder, self._certificate = (thresholder, Certificate(problem, thresholder, options.tol, proof))
         self._tuned = options.method is None
-        self._step = max(1.0, 0.7 * math.prod(self._cells.shape) / len(self._cells.values))
+        density = len(self._cells.values) / math.prod(self._cells.shape)
+        self._step = max(1.0, (0.1 if problem.bounds is None else 0.6) / density)
         self._latest = LowRank(*(np.zeros((size, 0)) for size in self._cells.shape))
 
     def _merit(self, state: State) -> tuple[bool, float]:

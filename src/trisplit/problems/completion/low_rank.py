@@ -23,6 +23,14 @@ def entries(left: Array, right: Array, rows: Array, columns: Array) -> Array:
     return values
 
 
+@compiled
+def _add_sparse_product(product: Array, rows: Array, columns: Array, values: Array, block: Array) -> None:
+    for k in range(len(values)):
+        target, source, value = product[rows[k]], block[columns[k]], values[k]
+        for j in range(len(target)):
+            target[j] += value * source[j]
+
+
 @dataclass(eq=False)
 class LowRank:
     """left·rightᵀ."""
@@ -37,7 +45,7 @@ class LowRank:
 
     def at(self, rows: Array, columns: Array) -> Array:
         left, right = (np.ascontiguousarray(factor, float) for factor in (self.left, self.right))
-        if len(rows) * self.rank < 2e7:  # Too small to be worth loading the compiler.
+        if len(rows) * self.rank < 2e6:  # Too small to be worth loading the compiler.
             return np.asarray(np.einsum("ij,ij->i", left[rows], right[columns]))
         return entries(left, right, rows, columns)
 
@@ -112,6 +120,7 @@ class SparsePlusLowRank:
             outer, inner = (term.right, term.left) if transposed else (term.left, term.right)
             product += outer @ (coefficient * (inner.T @ block))
         if self.sparse is not None:
-            matrix = self.cells.sparse(self.sparse)
-            product += (matrix.T if transposed else matrix) @ np.ascontiguousarray(block)
+            rows, columns = self.cells.rows, self.cells.columns
+            ends = (columns, rows) if transposed else (rows, columns)
+            _add_sparse_product(product, *ends, self.sparse, np.ascontiguousarray(block))
         return np.asarray(product)

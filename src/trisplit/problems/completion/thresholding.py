@@ -40,7 +40,8 @@ class Thresholder:
     def __init__(self, shape: tuple[int, int]) -> None:
         self._rng = np.random.default_rng(0)
         self._full = min(shape)
-        self.right: Array = self._rng.standard_normal((shape[1], min(self._full, 24)))
+        self.right: Array = self._rng.standard_normal((shape[1], min(self._full, 32)))
+        self._shifts: Array | None = None
         self.left: Array = np.zeros((shape[0], 0))
 
     def follow(self, point: LowRank) -> None:
@@ -52,7 +53,10 @@ class Thresholder:
 
     def __call__(self, times: Callable[[Array, bool], Array], reach: float, dtype: Any) -> LowRank:
         """``times(block, transposed)`` multiplies by the matrix whose singular values fall by ``reach``."""
-        basis = _orthonormal(times(self.right.astype(dtype, copy=False), False))
+        block = times(self.right.astype(dtype, copy=False), False)
+        if self._shifts is not None:
+            block[:, : len(self._shifts)] -= self.left[:, : len(self._shifts)] * self._shifts.astype(dtype)
+        basis = _orthonormal(block)
         image = times(basis, True)
         wide = image.astype(float, copy=False)
         squares, rotation = eigh(wide.T @ wide)
@@ -62,7 +66,7 @@ class Thresholder:
             _, values, transposed = svd(wide)
             rotation = transposed.T
         rank = int((values > reach).sum())
-        spare = max(8, rank // 8)
+        spare = max(16, rank // 4)
         width = min(self._full, rank + spare if rank < len(values) else rank + max(spare, rank // 2))
         rotation = np.ascontiguousarray(rotation[:, :width], dtype)
         self.left, right = basis @ rotation, image @ rotation
@@ -71,6 +75,9 @@ class Thresholder:
         fresh = self._rng.standard_normal((len(right), width - alive)).astype(dtype)
         known = right[:, :alive] / values[:alive].astype(dtype)
         self.right = np.hstack([known, fresh - known @ (known.T @ fresh)])
+        # Iterating with WWᵀ − cI centres the unwanted spectrum on 0, which doubles the rate for nothing.
+        centre = 0.45 * min(values[alive - 1], reach) ** 2
+        self._shifts = centre / values[:alive] if width < self._full else None
         return shrunk
 
     def spectral_norm_from_below(self, matrix: Any) -> float:
@@ -90,6 +97,13 @@ def _negated_gram(starts: Array, columns: Array, values: Array, size: int) -> Ar
     return gram
 
 
+def _exceeds_norm(bound: float, tall: Any) -> bool:
+    size = tall.shape[1]
+    shifted = _negated_gram(tall.indptr, tall.indices, tall.data, size)
+    shifted.ravel()[:: size + 1] += bound**2 * (1 - 1e-11)  # The margin covers Cholesky's rounding.
+    return bool(scipy.linalg.lapack.dpotrf(shifted.T, lower=False, overwrite_a=True, clean=False)[1] == 0)
+
+
 def spectral_norm(matrix: Any, estimate: float, slack: float) -> float:
     """An upper bound on the largest singular value of a sparse matrix, given an estimate from below.
 
@@ -98,17 +112,16 @@ def spectral_norm(matrix: Any, estimate: float, slack: float) -> float:
     """
     tall = scipy.sparse.csr_array(matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T)
     size = tall.shape[1]
+    if not tall.data.any():
+        return 0.0
     if tall.shape[0] * size <= 1e7:
         dense = tall.toarray()
         return math.sqrt(max(float(eigvalsh(dense.T @ dense)[-1]), 0.0)) * (1 + 1e-14)
     if size <= LARGEST_GRAM:
-        bound = estimate * (1 + slack)
         tall.sort_indices()
-        shifted = _negated_gram(tall.indptr, tall.indices, tall.data, size)
-        shifted.ravel()[:: size + 1] += bound**2 * (1 - 1e-11)
-        if scipy.linalg.lapack.dpotrf(shifted.T, lower=False, overwrite_a=True, clean=False)[1] == 0:
-            return bound
-        return math.inf
+        while not _exceeds_norm(estimate * (1 + slack), tall):
+            slack = 10 * slack + 1e-10
+        return estimate * (1 + slack)
     gram = scipy.sparse.linalg.LinearOperator((size, size), lambda x: tall.T @ (tall @ x), dtype=float)
     start = np.random.default_rng(0).standard_normal(size)
     top = scipy.sparse.linalg.eigsh(gram, 1, v0=start, ncv=100, tol=slack, return_eigenvectors=False)[0]

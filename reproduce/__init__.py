@@ -1,0 +1,1 @@
+"""The experiments of Cevher, Vũ and Yurtsever, through trisplit's public interface."""
