@@ -37,3 +37,25 @@ def star_ratings(users, items, count, rank=10):
     for _ in range(rank):
         values += 0.6 / np.sqrt(rank) * rng.standard_normal(users)[rows] * rng.standard_normal(items)[columns]
     return scipy.sparse.coo_array((np.clip(np.rint(values), 1, 5), (rows, columns)), (users, items))
+
+
+def correlated_design(rows, size):
+    """Features with correlation 0.5 between neighbours, and a response from a few constant runs of them."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((rows, size))
+    for j in range(1, size):
+        A[:, j] = 0.5 * A[:, j - 1] + np.sqrt(0.75) * A[:, j]
+    truth = np.repeat(rng.standard_normal(size // 20) * (rng.random(size // 20) < 0.15), 20)
+    return A, A @ truth + rng.standard_normal(rows)
+
+
+def blurred_image(size):
+    """Rectangles and discs under a periodic Gaussian blur, with noise. Gives the image and the blur's spectrum."""
+    rng, (i, j) = np.random.default_rng(0), np.mgrid[:size, :size] / size
+    image = 0.2 + 0.2 * i
+    for shape in range(16):
+        (a, b), radius = rng.random(2), rng.uniform(0.04, 0.2)
+        distance = np.hypot(i - a, j - b) if shape % 2 else np.maximum(abs(i - a), abs(j - b))
+        image[distance < radius] = rng.random()
+    spectrum = np.exp(-2 * (1.5 * np.pi) ** 2 * (np.fft.fftfreq(size)[:, None] ** 2 + np.fft.rfftfreq(size) ** 2))
+    return np.fft.irfft2(np.fft.rfft2(image) * spectrum) + 0.02 * rng.standard_normal(image.shape), spectrum

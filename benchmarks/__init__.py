@@ -1,0 +1,1 @@
+"""trisplit beside its peers, at equal accuracy."""

@@ -1,0 +1,55 @@
+"""Measure trisplit beside its peers. Run nothing else meanwhile."""
+
+import argparse
+import os
+import platform
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+RACES = ["dnn", "correlation", "small", "large", "frontier", "movielens", "sums"]
+STUDIES = ["ablation", "growth", "startup"]
+PACKAGES = ["trisplit", "numpy", "scipy", "scs", "piqp", "osqp", "cvxpy", "copt", "pyproximal", "statsmodels"]
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that reproduce.download filled")
+    parser.add_argument("--out", type=Path, default=Path("out"))
+    parser.add_argument("--threads", default="1", help="BLAS threads, the same for every solver")
+    parser.add_argument("--only", nargs="+", choices=RACES + STUDIES, default=RACES + STUDIES)
+    options = parser.parse_args()
+    # This must come before NumPy is loaded.
+    os.environ.update(dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], options.threads))
+
+    from benchmarks import ablation, completion, costs, harness, nearest, portfolios, sums
+    from reproduce.common import markdown
+    from reproduce.data import MissingDataError
+
+    parts = {}
+    for module in (ablation, completion, costs, nearest, portfolios, sums):
+        parts |= {name: getattr(module, name) for name in RACES + STUDIES if callable(getattr(module, name, None))}
+    options.out.mkdir(parents=True, exist_ok=True)
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, {options.threads} thread(s), Python {platform.python_version()}"
+    )
+    print(", ".join(f"{name} {version(name)}" for name in PACKAGES), end="\n\n")
+    status = 0
+    for name in options.only:
+        try:
+            text = (
+                markdown(harness.HEADER, parts[name](options.data))
+                if name in RACES
+                else parts[name](options.data, options.out)
+            )
+        except MissingDataError as error:
+            harness.note(f"Skipped {name}: {error}")
+            status = 2
+            continue
+        (options.out / f"benchmark-{name}.md").write_text(text, encoding="utf-8")
+        print(text, flush=True)
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(main())
