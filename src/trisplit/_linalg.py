@@ -13,6 +13,8 @@ from scipy.linalg import blas
 
 from trisplit._checks import Array
 
+DOUBLE = 2.0**-52  # The relative rounding error of float64.
+
 
 def dot(a: Array, b: Array) -> float:
     return float(np.vdot(a, b))

@@ -2,6 +2,7 @@
 
 import gzip
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,7 @@ FORMS = {
     "utf-16": lambda text: text.replace(",", "\t").encode("utf-16"),
     "utf-16 unmarked": lambda text: text.encode("utf-16-be"),
     "code page": lambda text: text.encode("cp1252"),
+    "decomposed accents": lambda text: unicodedata.normalize("NFD", text),
     "windows lines": lambda text: text.replace("\n", "\r\n"),
     "old mac lines": lambda text: text.replace("\n", "\r"),
     "gzip": lambda text: gzip.compress(text.encode()),
@@ -114,6 +116,9 @@ PRICE_FORMS = {
     "shuffled": PRICES.sample(frac=1, random_state=0).to_csv(),
     "repeated row": pd.concat([PRICES, PRICES[-1:]]).to_csv(),
     "day numbers": PRICES.set_axis(pd.Index(range(45_000, 45_040), name="Date"))[::-1].to_csv(),
+    "dates last": PRICES.assign(Date=DATES).to_csv(index=False),
+    "remarks": PRICES.assign(Remarks="checked").to_csv(),
+    "totals": PRICES.to_csv() + "Total,1,2,3\n",
     "no header": PRICES.to_csv(header=False),
     "no dates": PRICES.to_csv(index=False),
     "bare": PRICES.to_csv(header=False, index=False),

@@ -191,3 +191,9 @@ def test_movielens(real, cli):
     assert paper["objective"] <= 55_552.5
     assert paper["gap"] <= 1e-4 * paper["objective"]
     assert cli("complete", base, "--bounds", 1, 5, "--test", test, "--json").json["test_rmse"] <= 0.950
+
+
+def test_a_huge_bound_is_no_bound():
+    data = [[-3, 1], [2, np.nan]]
+    huge, none = (ts.complete_matrix(data, penalty=0.5, bounds=(-1, upper), biases=False) for upper in (1e20, None))
+    assert huge.objective == pytest.approx(none.objective)

@@ -190,3 +190,17 @@ def test_labels_are_matched_and_kept():
     row, column, before, after = result.largest_changes(1)[0]
     assert (before, after) == (frame.loc[row, column], result.x.loc[row, column])
     assert abs(after - before) == (result.x - frame).abs().max(axis=None)
+
+
+def test_a_perfect_correlation_inside_a_larger_pattern():
+    result = ts.nearest_correlation([[1, 1, -0.5], [1, 1, 0.5], [-0.5, 0.5, 1]], fixed=np.eye(3, k=1))
+    np.testing.assert_allclose(result.x, [[1, 1, 0.5], [1, 1, 0.5], [0.5, 0.5, 1]], atol=1e-9)
+    assert result.distance == pytest.approx(np.sqrt(2))
+
+
+@pytest.mark.filterwarnings("ignore::trisplit.ConvergenceWarning")
+def test_one_enormous_weight_does_not_loosen_the_test():
+    weights = np.ones((7, 7))
+    weights[0, 1] = weights[1, 0] = 1e16
+    result = ts.nearest_correlation(noisy(0), weights=weights, max_iter=500)
+    assert not result.success or result.gap <= 1e-6 * result.objective

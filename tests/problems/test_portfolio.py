@@ -205,3 +205,23 @@ def test_labels_are_matched_by_name(rng):
     frame.loc[3, "c"] = np.nan
     with pytest.raises(ValueError, match=r"NaN for asset\(s\) c"):
         ts.markowitz(frame)
+
+
+@pytest.mark.parametrize("extra", [0, 1e-17, 1e-3])
+def test_cash_that_earns_the_riskless_rate(extra):
+    result = ts.max_sharpe(mean=[0.02, 0.05, 0.08], cov=np.diag([0, 0.04, 0.09]), risk_free=0.02 + extra)
+    assert result.sharpe == pytest.approx(np.hypot((0.03 - extra) / 0.2, (0.06 - extra) / 0.3))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_target_at_or_just_below_the_top(seed):
+    given = random_demands(seed)[0]
+    mean = given["mean"] if "mean" in given else given["returns"].mean(0)
+    given = given | {
+        "bounds": (0, 1),
+        "groups": None,
+        "holdings": np.full(len(mean), 1 / len(mean)),
+        "turnover_cost": 0.1,
+    }
+    for below in (0, 1e-12, 1e-9, 1e-6):
+        assert ts.markowitz(**given | {"target": mean.max() - below}, max_iter=500).weights[mean.argmax()] > 0.99

@@ -12,7 +12,7 @@ from trisplit._checks import Array
 from trisplit.io.grid import Grid, label, read_grid
 from trisplit.io.numbers import is_gap, is_number, read_numbers
 from trisplit.io.source import Hints, Source
-from trisplit.io.tables import checked_names, is_text, read_array, read_table, without_notes
+from trisplit.io.tables import checked_names, is_text, read_array, read_table, without_notes, without_totals
 from trisplit.problems.completion.observations import Ratings
 
 _ROLES = (
@@ -42,7 +42,7 @@ def _identifiers(grid: Grid, column: int) -> Any:
 
 def _looks_like_triplets(grid: Grid) -> bool:
     """A wide table has gaps or fractions in its first columns, or it would have nothing to complete."""
-    if all(column is not None for column in _named_columns(grid.cells[0])):
+    if sum(column is not None for column in _named_columns(grid.cells[0])) >= min(max(grid.cells.shape[1], 2), 3):
         return True
     if grid.cells.shape[1] not in (3, 4):
         return False
@@ -82,6 +82,7 @@ def _triplets(grid: Grid) -> Ratings:
     if len(body.cells) < len(grid.cells) and grid.cells[0, -1] == "" and grid.cells[0, 0] != "":
         row = int((body.cells[:, -1] != "").argmax())
         raise grid.source.error(f"row {body.row_numbers[row]} has more cells than the header; is a comma unquoted?")
+    body = without_totals(body)
     values = read_numbers(body.part(columns=columns[2:]))[:, 0]
     rated = ~np.isnan(values)
     if not rated.any():
@@ -118,6 +119,8 @@ def read_ratings(path: Path, hints: Hints, layout: str | None) -> Any:
     grid = without_notes(read_grid(source))
     filled = grid.cells != ""
     packed = grid.part(filled.any(axis=1), filled.any(axis=0))
+    headers = [row for row in range(min(5, len(packed.cells))) if None not in _named_columns(packed.cells[row])]
+    packed = packed.part(slice(headers[0], None)) if headers else packed
     if layout == "triplets" or (layout is None and _looks_like_triplets(packed)):
         ratings = _triplets(packed)
         source.notice(f"read as {len(ratings.values):,} triplets of user, item and rating")

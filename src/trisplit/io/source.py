@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import importlib.util
+import unicodedata
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -73,7 +74,10 @@ class Source:
                 return name
         if self.data.startswith(b"\xd0\xcf\x11\xe0"):
             raise self.error("this is an old .xls or a password-protected workbook; save it as .xlsx or CSV")
-        self.text, self.data = (self._decoded().replace("\r\n", "\n").replace("\r", "\n").strip("\x1a\ufeff"), b"")
+        self.text, self.data = (
+            unicodedata.normalize("NFC", self._decoded()).replace("\r\n", "\n").replace("\r", "\n").strip("\x1a\ufeff"),
+            b"",
+        )
         if "\0" in self.text:
             raise self.error("this is not a text file, nor an Excel, Parquet or .npy file")
         if not self.text.strip():
@@ -99,7 +103,6 @@ class Source:
             if encoding is not None:
                 raise self.error(f"byte {error.start} is not valid {encoding}; name the right --encoding") from None
         self.notice("not UTF-8, so read as Windows-1252; if names look wrong, give --encoding")
-        try:
-            return self.data.decode("cp1252")
-        except UnicodeDecodeError:
-            return self.data.decode("latin-1")
+        # Byte by byte, so that the UTF-8 in a file with a few stray bytes survives.
+        strays = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+        return self.data.decode("utf-8", "surrogateescape").translate(strays)

@@ -23,6 +23,9 @@ _CORNER = re.compile(
 )
 
 
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum|average|mean", re.IGNORECASE)
+
+
 @dataclass
 class Table:
     """``body`` holds the cells under the header and beside the row labels."""
@@ -93,6 +96,29 @@ def _label_columns(grid: Grid) -> int:
     return count
 
 
+def without_totals(grid: Grid) -> Grid:
+    name = label(grid.cells[-1, 0])
+    if len(grid.cells) > 2 and _SUMMARY.fullmatch(name) and name not in [*grid.cells[0], *grid.cells[:-1, 0]]:
+        grid.source.notice(f"row {grid.row_numbers[-1]} ({name}) is left out")
+        return grid.part(slice(-1))
+    return grid
+
+
+def _without_side_text(grid: Grid) -> Grid:
+    """Bring labels that stand among the numbers to the front, and drop columns of remarks."""
+    labels, body = _label_columns(grid), grid.cells[min(len(grid.cells) // 2, 5) :]
+    texts = [j for j in range(labels, body.shape[1]) if is_text(body[-1, j]) or is_text(body[0, j])]
+    texts = [j for j in texts if len(body) > 1 and not any(map(is_number, grid.cells[1:, j]))]
+    front = list(range(labels))
+    if not any(is_date(label(cell)) for cell in body[-1, :labels]):
+        front += [j for j in texts if is_date(body[-1, j]) or (not labels and grid.cells[0, j] == "")][:1]
+    if len(texts) + labels == body.shape[1]:
+        return grid
+    for j in sorted(set(texts) - set(front)):
+        grid.source.notice(f"column {grid.column_numbers[j]} ({grid.cells[0, j]}) holds no numbers and is left out")
+    return grid.part(columns=front + [j for j in range(labels, body.shape[1]) if j not in texts]) if texts else grid
+
+
 def _first_data_row(grid: Grid, labels: int) -> int:
     cells = grid.cells
     dated = labels > 0 and _mostly(cells[len(cells) // 2 :, labels - 1][-50:], lambda cell: is_date(label(cell)))
@@ -125,6 +151,7 @@ def read_table(source: Source, *, square: bool = False, keep_empty: bool = False
     whole = without_notes(grid or read_grid(source))
     hints, filled = source.hints, whole.cells != ""
     grid = whole.part(filled.any(axis=1), filled.any(axis=0))
+    grid = grid if hints.row_labels is False else _without_side_text(without_totals(grid))
     labels = _label_columns(grid)
     if hints.row_labels is not None:
         labels = max(labels, 1) if hints.row_labels else 0
@@ -142,6 +169,8 @@ def read_table(source: Source, *, square: bool = False, keep_empty: bool = False
     # Titles that spill into a second cell fill little of their row.
     widths = (above[:, labels:] != "").sum(axis=1)
     headers = [[label(c) for c in row[labels:]] for row, w in zip(above, widths) if w and 7 * w >= widths.max()]
+    if len(headers) > 1 and all(map(is_gap, headers[-1])):  # A row of units that has none.
+        headers.pop()
     if keep_empty and not headers and not labels:
         grid = whole
     body = grid.part(slice(start, None), slice(labels, None))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from trisplit._linalg import dot
+from trisplit._linalg import DOUBLE, dot
 
 # An array, or any object that adds, subtracts and scales like one.
 Vector: TypeAlias = Any
@@ -35,7 +35,7 @@ class Operators:
     step: float | None = None  # A good first step, where the formulation knows one.
     keep_step: bool = False  # That step needs no adapting.
     formulation: Any = None  # For whoever built these, to find its way back from a state.
-    precision: float = 2.0**-52  # The relative rounding error of q.
+    precision: float = DOUBLE  # The relative rounding error of q.
 
 
 @dataclass(slots=True)

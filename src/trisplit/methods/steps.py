@@ -22,10 +22,17 @@ def local_lipschitz(q: Callable[[Array], Array], x: Array, precision: float, ite
         at_x = q(x)
         direction = np.random.default_rng(0).uniform(0.1, 1, x.shape)  # Positive, to stay in most domains.
         direction[..., ::2] *= 0.1
-        length = precision**0.25 * norm(x) or 1e-4
+        length = precision**0.4 * norm(x) or 1e-4
+
+        def probe(length: float) -> Array:
+            return np.asarray(q(x + (length / norm(direction)) * direction) - at_x)
+
+        # Far from the origin, that length may reach into much steeper ground than x is on.
+        while length > 1e6 * precision * norm(x) > 0 and 0 < 2e3 * norm(probe(length / 1e3)) < norm(probe(length)):
+            length /= 1e3
         estimate = 0.0
         for _ in range(iterations + 8):
-            change = q(x + (length / norm(direction)) * direction) - at_x
+            change = probe(length)
             if norm(change) <= 1e3 * precision * norm(at_x):  # Lost in rounding: look further away.
                 length *= 1e3
                 continue
@@ -131,7 +138,10 @@ class StepRule:
         self._next_review = self._count + max(_SHORTEST_WAIT, int(0.3 * self._count))
         anchor, self._anchor = self._anchor, state
         if self._curvature:
-            step = min(2 * state.step, max(_AIM / self._curvature, state.step))
+            allowed = _AIM / self._curvature
+            step = min(2 * state.step, max(allowed, state.step))
+            if allowed > 30 * state.step and not self._two_sided:  # The ground has flattened; keep up with it.
+                step, self._next_review = 10 * state.step, self._count + _SHORTEST_WAIT
         else:
             step = (100 if self._two_sided else 10) * state.step
         self._curvature = 0.0

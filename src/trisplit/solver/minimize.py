@@ -58,7 +58,7 @@ def solve(objective: Term | Split, x0: Any, options: Options) -> Result:
     total = objective._total() if isinstance(objective, Split) else objective
     x, dtype = _starting_point(total, x0, options.warm_start)
     roles = assign_roles(objective, x.shape)
-    precision = float(np.finfo(total._dtype or np.float64).eps)
+    precision = total._precision
     curvatures = scaling.curvature(roles)
     lengths = scaling.column_lengths(roles, curvatures)
     scale = scaling.equilibration(roles, lengths) if options.method is None else None
@@ -68,7 +68,7 @@ def solve(objective: Term | Split, x0: Any, options: Options) -> Result:
     states = options.rule._iterate(formulation.operators, start)
     if options.method is None and not isinstance(objective, Split):
         states = _factorise_if_slow(states, roles, options.rule)
-    run = drive(states, Optimality(roles, options.tol, precision, curvatures, lengths), options)
+    run = drive(states, Optimality(roles, options, precision, curvatures, lengths), options)
     verdict = run.verdict
     if run.state is not None:
         x = run.state.operators.reveal(run.state.x) if verdict is None else verdict.x

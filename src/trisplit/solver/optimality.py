@@ -7,11 +7,12 @@ import numpy as np
 from trisplit._checks import Array
 from trisplit._errors import NonFiniteError
 from trisplit._linalg import dot, norm
-from trisplit.methods.splitting import State
+from trisplit.methods.splitting import State, splitting_map
 from trisplit.methods.steps import local_lipschitz
 from trisplit.solver.drift import diagnose_drift
 from trisplit.solver.driver import Judge, Verdict
 from trisplit.solver.formulation import Candidate, Evidence, finite_part, value_off_domain
+from trisplit.solver.options import Options
 from trisplit.solver.result import Status
 from trisplit.solver.roles import Roles
 
@@ -27,9 +28,10 @@ class Optimality(Judge):
     """
 
     def __init__(
-        self, roles: Roles, tol: float, precision: float, curvatures: Array | None, lengths: Array | None
+        self, roles: Roles, options: Options, precision: float, curvatures: Array | None, lengths: Array | None
     ) -> None:
-        self._roles, self._tol = roles, tol
+        self._roles, self._tol = roles, options.tol
+        self._worst_violation = 0.0 if options.warm_start is None else math.inf
         self._precision, self._curvatures = precision, curvatures
         self._lengths = None if lengths is None or lengths.max() < 4 * lengths.min() else lengths
         terms = [piece.term for piece in roles.nonsmooth] + ([] if roles.h is None else [roles.h])
@@ -53,12 +55,16 @@ class Optimality(Judge):
         error = max([self._disagreement(x, e, image, noise) for e, image in zip(evidence, images)], default=0)
         if not self._only_constraints:
             error = max(error, self._imbalance(candidate, objective, mismatch, noise))
-        if size < 1e-15 * self._first_size:  # The solution is 0, to which nothing is relative.
-            error = min(error, size / self._first_size)
+        if size < 1e-12 * self._first_size and splitting_map(state.operators, 0 * state.w, state.step).residual == 0:
+            error = min(error, size / self._first_size)  # The solution is 0, to which nothing is relative.
+        missed = [norm(image - e.point) for e, image in zip(evidence, images) if e.piece.term._constrains]
+        violation = max(missed, default=0.0)
+        self._worst_violation = max(self._worst_violation, violation)
+        if violation > max(0.1 * self._worst_violation, 1e3 * self._precision * size):
+            error = max(error, 2 * self._tol)  # It is small beside x, but has not been seen to shrink.
         if objective is not None and not math.isfinite(objective):
             error = math.inf
-        missed = [norm(image - e.point) for e, image in zip(evidence, images) if e.piece.term._constrains]
-        return Verdict(x, objective, None, error if error == error else math.inf, max(missed, default=0.0))
+        return Verdict(x, objective, None, error if error == error else math.inf, violation)
 
     def _objective(self, x: Array, evidence: list[Evidence], images: list[Array]) -> tuple[float | None, float]:
         """The value without constraints, and how much of it hangs on the points not agreeing."""
@@ -111,7 +117,7 @@ class Optimality(Judge):
             # A point far out in the null space of the data must not earn itself a loose test.
             self._first_value = max(abs(objective), energy) if self._first_value is None else self._first_value
             energy, blur = (min(energy, most * max(self._first_value, -objective)) for most in (1e4, 1e14))
-        value = 1e-4 * energy if objective is None else abs(objective)
+        value = 1e-8 * energy if objective is None else abs(objective)
         # Where all forces vanish at the solution, ‖net‖²/curvature must be far below the value instead.
         rounding = 4 * self._precision * math.sqrt(x.size) / self._tol
         floor = 1e-2 * math.sqrt(value + 1e-10 * energy) + rounding * math.sqrt(blur)
@@ -120,6 +126,13 @@ class Optimality(Judge):
             largest = max(norm(force / units) for force in forces)
             floors = floor * float(np.max(root / units)) + 1e-5 * self._steepest / float(np.max(units))
             error = max(error, norm(net / units) / (largest + floors + _TINY))
+
+        if candidate.gradient is not None and candidate.gradient.any():
+            # Entry by entry too, so that a few large forces cannot hide an imbalance among the others.
+            sizes = np.abs(candidate.gradient[candidate.gradient != 0])
+            small = np.partition(sizes, sizes.size // 10)[sizes.size // 10]
+            own = sum(map(np.abs, forces)) + floor * root + small + 1e-2 * rounding * float(sizes.max())
+            error = max(error, 1e-2 * norm(net / own) / math.sqrt(x.size))
 
         work = sum(dot(np.abs(force), np.abs(x)) for force in forces)
         scale = value + (1.0 if objective is None else 1e-4) * work + (1e-8 + rounding) * energy

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from trisplit._checks import Array, Shape, non_negative, positive, real_array
-from trisplit._linalg import norm
+from trisplit._linalg import DOUBLE, norm
 
 # A step is a number; entrywise terms also take an array with a step for each entry.
 Step = Any
@@ -36,7 +36,8 @@ class Term:
     _entrywise: bool = False  # A sum of functions of one entry each.
     _homogeneous: bool = False  # term(t x) = t term(x) for t > 0.
     _has_value: bool = True
-    _dtype: Any = None  # The precision of the term's data, if it has any.
+    _dtype: Any = None  # The type of the term's data, if it has any; the answer keeps it.
+    _precision: float = DOUBLE  # The relative rounding error of its arithmetic.
 
     # The solver installs this, so that terms need not import it.
     _iterative_prox: ClassVar[Callable[[Term, Array, float], Array]]
@@ -248,6 +249,7 @@ class Sum(Term):
         self._constrains = any(term._constrains for term in self.terms)
         self._has_value = all(term._has_value for term in self.terms)
         self._dtype = common_dtype(term._dtype for term in self.terms)
+        self._precision = max((term._precision for term in self.terms), default=DOUBLE)
 
     def simplified(self) -> Term:
         return self.terms[0] if len(self.terms) == 1 else self
@@ -291,7 +293,7 @@ class Wrapper(Term):
         self.shape, self.smooth, self._dtype = term.shape, term.smooth, term._dtype
         self._proximable, self._entrywise = term._proximable, term._entrywise
         self._indicator, self._constrains = term._indicator, term._constrains
-        self._homogeneous, self._has_value = term._homogeneous, term._has_value
+        self._homogeneous, self._has_value, self._precision = term._homogeneous, term._has_value, term._precision
 
     @property
     def lipschitz(self) -> float | None:

@@ -25,6 +25,7 @@ class Composed(Wrapper):
             return
         self._matrix = matrix = Matrix(K, "K")
         self._dtype = common_dtype([term._dtype, matrix.dtype])
+        self._precision = max(term._precision, matrix.precision)
         if shape is not None:
             self.shape = tuple(count(size, "shape") for size in shape)
         elif term.shape is not None and len(term.shape) == 2 and term.shape[0] == matrix.rows:

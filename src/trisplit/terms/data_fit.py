@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from trisplit._checks import Array, Shape, non_negative_array, positive, real_array
-from trisplit._linalg import eigh
+from trisplit._linalg import DOUBLE, eigh
 from trisplit.terms import losses
 from trisplit.terms.base import QuadraticForm, Step, Term
 from trisplit.terms.distributed import DistributedRows, gathered, is_dask
@@ -63,8 +63,8 @@ class _DataFit(Term):
             if weights.shape != (rows,):
                 raise ValueError(f"A has {rows} rows, but weights has shape {weights.shape}")
         self._dtype = np.dtype(np.float32 if (self._matrix or A).dtype == np.float32 else np.float64)
-        target = target.astype(self._dtype, copy=False)
-        weights = None if weights is None else weights.astype(self._dtype, copy=False)
+        self._precision = DOUBLE if self._matrix is None else self._matrix.precision
+        target, weights = target.astype(float, copy=False), None if weights is None else weights.astype(float)
         outputs = target.shape[1:] if outputs is None else outputs
         self._coefficients: Shape = (columns, *outputs)
         self.shape = self._coefficients if outputs else in_shape
@@ -129,13 +129,13 @@ class LeastSquares(_DataFit):
         dense = matrix is not None and isinstance(matrix.data, np.ndarray)
         self._proximable = dense and self._coefficients[0] <= _LARGEST_GRAM
         # With more rows than columns AᵀA is cheaper to apply than A, once enough calls repay forming it.
-        tall = self._proximable and self._rows.rows >= self._rows.columns and self._dtype == np.float64
+        tall = self._proximable and self._rows.rows >= self._rows.columns
         self._calls_before_gram = self._coefficients[0] / 40 if tall else np.inf
 
     @functools.cached_property
     def _normal_equations(self) -> tuple[Array, Array]:
         outer = self._outer
-        return self._rows.gram(outer.weights), self._rows.transposed @ weighted(outer.target, outer.weights)
+        return self._rows.gram(outer.weights), self._rows.transposed_times(weighted(outer.target, outer.weights))
 
     @functools.cached_property
     def _decomposition(self) -> tuple[Array, Array]:

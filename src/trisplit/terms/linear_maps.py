@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from trisplit._checks import Array, Shape, real_array
-from trisplit._linalg import dot, eigvalsh, norm
+from trisplit._linalg import DOUBLE, dot, eigvalsh, norm
 
 _EXACT_NORM_SIZE = 300
 
@@ -90,6 +90,7 @@ class Matrix:
         self.name = name
         self.explicit = not (hasattr(value, "matvec") and hasattr(value, "rmatvec"))
         self.data: Any
+        self.precision = DOUBLE  # The relative rounding error of a product.
         if not self.explicit:
             if np.dtype(value.dtype).kind == "c":
                 raise TypeError(f"{name} must be a real operator, but its type is {value.dtype}")
@@ -99,12 +100,14 @@ class Matrix:
             self._check_adjoint()
         elif scipy.sparse.issparse(value):
             stored = scipy.sparse.csr_array(value)
-            self.data = stored.astype(real_array(stored.data, name).dtype if stored.nnz else float)
+            real_array(stored.data if stored.nnz else 0.0, name)
+            self.data = stored.astype(float, copy=False)
         else:
             self.data = real_array(value, name, ndim=2)
         self.transposed = self.data.T
         self.rows, self.columns = (int(size) for size in self.data.shape)
-        self.dtype: Any = np.dtype(np.float32 if self.data.dtype == np.float32 else np.float64)
+        self.dtype: Any = np.dtype(np.float32 if getattr(value, "dtype", None) == np.float32 else np.float64)
+        self._narrow = isinstance(self.data, np.ndarray) and self.data.dtype == np.float32
         # PyLops operators know the shapes on both sides.
         self.in_shape: Shape = tuple(getattr(value, "dims", None) or (self.columns,))
         self.out_shape: Shape = tuple(getattr(value, "dimsd", None) or (self.rows,))
@@ -116,19 +119,36 @@ class Matrix:
             image, back = self.data.matvec(x), self.data.rmatvec(y)
         except NotImplementedError:
             raise TypeError(f"{self.name} needs an adjoint: give the operator an rmatvec") from None
+        if np.float32 in (image.dtype, back.dtype):
+            self.precision = 2.0**-23
         if not abs(dot(image, y) - dot(x, back)) <= 1e-4 * (norm(image) + norm(back)) * math.log(x.size + 2):
             raise ValueError(f"{self.name}.rmatvec is not the adjoint of {self.name}.matvec")
 
+    def _blocks(self) -> Iterator[tuple[slice, Array]]:
+        """Rows of a float32 matrix in double precision, a few at a time so that it is never copied whole.
+
+        Sums in single precision would hide the weak directions of an ill-conditioned fit.
+        """
+        height = max(1, 2**16 // self.columns)
+        for start in range(0, self.rows, height):
+            yield slice(start, start + height), self.data[start : start + height].astype(float)
+
     def times(self, x: Array) -> Array:
-        """Ax, computed in A's precision so that a float32 matrix is never copied."""
-        return np.asarray(self.data @ x.astype(self.dtype, copy=False), np.result_type(x, self.dtype))
+        if self._narrow:
+            return np.concatenate([block @ x for _, block in self._blocks()])
+        return np.asarray(self.data @ x, float)
 
     def transposed_times(self, y: Array) -> Array:
-        return np.asarray(self.transposed @ y.astype(self.dtype, copy=False), np.result_type(y, self.dtype))
+        if self._narrow:
+            return np.asarray(sum(block.T @ y[rows] for rows, block in self._blocks()))
+        return np.asarray(self.transposed @ y, float)
 
     def gram(self, weights: Array | None = None) -> Array:
         """AᵀWA as a dense float64 matrix."""
-        data = self.data.astype(float, copy=False) if self.explicit else self.data @ np.eye(self.columns)
+        if self._narrow:
+            weights = np.ones(self.rows) if weights is None else weights
+            return np.asarray(sum(block.T @ (block * weights[rows, None]) for rows, block in self._blocks()))
+        data = self.data if self.explicit else self.data @ np.eye(self.columns)
         product = data.T @ (data if weights is None else data * weights[:, None])
         return np.asarray(product.toarray() if scipy.sparse.issparse(product) else product)
 
@@ -136,7 +156,10 @@ class Matrix:
         """The diagonal of AᵀWA, if the entries of A are at hand."""
         if not self.explicit:
             return None
-        return np.asarray((self.data * self.data).T @ (np.ones(self.rows) if weights is None else weights))
+        weights = np.ones(self.rows) if weights is None else weights
+        if isinstance(self.data, np.ndarray):
+            return np.asarray(np.einsum("ij,ij,i->j", self.data, self.data, weights))
+        return np.asarray((self.data * self.data).T @ weights)
 
     def squared_norm(self, weights: Array | None = None) -> float:
         """The top eigenvalue of AᵀWA."""

@@ -57,7 +57,7 @@ class LogisticError:
         return np.asarray(np.logaddexp(0, -target * z))
 
     def derivative(self, z: Array, target: Array) -> Array:
-        return np.asarray(-target / (1 + np.exp(np.minimum(target * z, 80))))  # 80 is safe in float32.
+        return np.asarray(-target / (1 + np.exp(np.minimum(target * z, 700))))  # exp(710) overflows.
 
     def prox(self, v: Array, target: Array, step: Array) -> Array:
         return np.asarray(target * _logistic_margins((target * v).ravel(), step.ravel()).reshape(v.shape))

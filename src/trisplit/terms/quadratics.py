@@ -115,9 +115,9 @@ class Quadratic(Term):
         self.q = np.zeros(size, matrix.dtype) if q is None else real_array(q, "q", ndim=1)
         if self.q.shape != self.shape:
             raise ValueError(f"q has {self.q.size} entries, but Q has {size} rows")
-        self.Q = (matrix.data + matrix.transposed) * 0.5  # The value depends on this part alone.
+        self.Q = (matrix.data + matrix.transposed) * np.float64(0.5)  # The value depends on this part alone.
         self._proximable = isinstance(self.Q, np.ndarray)
-        self._explicit = matrix.explicit
+        self._explicit, self._precision = matrix.explicit, matrix.precision
         lowest, self._lipschitz = self._spectrum_ends()
         if lowest < -(1e-5 if matrix.dtype == np.float32 else 1e-10) * self._lipschitz:
             raise ValueError(f"Q must be positive semidefinite, but has the eigenvalue {lowest:.6g}")

@@ -93,7 +93,9 @@ def choose_penalty(
     while len(path) < _LONGEST_PATH:
         penalty *= _RATIO
         # A rough fit predicts as well as an exact one, provided that it is rough relative to the penalty.
-        rough = dataclasses.replace(options, tol=3e-2, max_iter=min(options.max_iter, 60), callback=None)
+        rough = dataclasses.replace(
+            options, tol=3e-2 if total > 50_000 else 5e-3, max_iter=min(options.max_iter, 60), callback=None
+        )
         run = fitter.fit(penalty, rough, proof=False)
         predicted = np.clip(offsets + fitter.point.at(test.rows, test.columns), *(bounds or (-math.inf, math.inf)))
         path.append(

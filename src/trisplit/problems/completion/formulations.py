@@ -120,10 +120,8 @@ class Dense(_Formulation):
             return point
         left, right = point.left.astype(float), point.right.astype(float)
         # Widened so that their product is baseline + point − centre.
-        spread = float(np.abs(self._cells.values).max()) or 1.0
-        centre = 0.5 * (bounds[0] + bounds[1])
-        if not math.isfinite(centre):
-            centre = bounds[0] + spread if math.isfinite(bounds[0]) else bounds[1] - spread
+        margin = min(0.5 * (bounds[1] - bounds[0]), float(np.abs(self._cells.values).max()) or 1.0)
+        centre = min(max(baseline.mean + self._cells.values.mean(), bounds[0] + margin), bounds[1] - margin)
         extra_left = np.column_stack([baseline.rows, np.ones(len(left))])
         extra_right = np.column_stack([np.ones(len(right)), baseline.columns + baseline.mean - centre])
         left, right = np.hstack([left, extra_left]), np.hstack([right, extra_right])

@@ -10,7 +10,7 @@ from scipy.linalg.lapack import spotrf
 
 from trisplit._checks import Array, count, is_pandas, real_array, require_memory, square
 from trisplit._errors import DataWarning
-from trisplit._linalg import blas_threads, norm, project_psd
+from trisplit._linalg import DOUBLE, blas_threads, norm, project_psd
 from trisplit.methods.splitting import Operators, Start, State
 from trisplit.problems.labels import is_default_index, require_unique, square_in_order
 from trisplit.solver.driver import Judge, Run, Verdict, drive, warn, warn_unless_converged
@@ -18,7 +18,6 @@ from trisplit.solver.options import Options
 from trisplit.solver.result import Result
 
 BYTES_PER_ENTRY = 320  # The iterates, Anderson's history and LAPACK's workspace.
-EPSILON = 2.0**-52
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -131,7 +130,7 @@ class ConeJudge(Judge):
 
     def __init__(self, projection: ConeProjection, target: Array, tol: float) -> None:
         self.projection, self._target, self._tol = projection, target, tol
-        self._rounding = EPSILON * norm(target) ** 2
+        self._rounding = DOUBLE * norm(target) ** 2
 
     def certify(self, x: Array, multiplier: Array) -> tuple[Array, float, float]:
         """A feasible point, its objective, and the gap."""
@@ -164,5 +163,7 @@ def solve(operators: Operators, first: Start, judge: ConeJudge, options: Options
             raise ValueError(f"warm_start has shape {np.shape(earlier.x)}, but matrix has {first.x.shape}")
         usable = isinstance(earlier._resume, Start) and earlier._resume.x.shape == first.x.shape
         start = earlier._resume if usable else Start(real_array(earlier.x, "warm_start.x").astype(float))
+        if norm(start.z(1.0)) > 100 * norm(first.x):  # From a problem at another scale, it would only be a burden.
+            start = first
     with blas_threads(keep="scipy" if len(first.x) > 300 else None):
         return drive(judge.projection.watching(options.rule._iterate(operators, start)), judge, options)

@@ -32,10 +32,11 @@ class _Problem(ConeJudge):
         np.fill_diagonal(self.target, self.room)  # The diagonal adds a constant, which would loosen tol.
         basis = None
         if fixed is not None:
+            self.fixed = fixed = pattern.with_implied_entries(self.target, fixed, names)
             basis = pattern.face_of(self.target, fixed, names, floor)
             self._anchor, self._margin = pattern.interior_point(self.target, fixed, basis, options)
         super().__init__(ConeProjection(self.target, options, basis), self.target, options.tol)
-        self._rounding *= float(np.mean(weights))
+        self._rounding *= float(np.median(weights[weights > 0])) if np.ndim(weights) and weights.any() else 1.0
         self._impossible = False
 
     def _impose(self, y: Array) -> Array:

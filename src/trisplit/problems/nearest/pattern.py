@@ -14,6 +14,28 @@ from trisplit.solver.driver import Judge, Verdict, drive
 from trisplit.solver.options import Options
 
 
+def _twins(values: Array, fixed: Array) -> Array:
+    """The pairs of variables that a fixed correlation of ±1 makes one."""
+    return np.argwhere(np.triu(fixed & (np.abs(values) == values[0, 0]), 1))
+
+
+def with_implied_entries(values: Array, fixed: Array, names: list[str]) -> Array:
+    """Whatever is fixed for one twin is fixed for the other. Those entries are written into ``values``."""
+    fixed, count = fixed.copy(), -1
+    while count != fixed.sum():
+        count = fixed.sum()
+        for pair in _twins(values, fixed):
+            for i, j in (pair, pair[::-1]):
+                implied = np.sign(values[i, j]) * values[i]
+                if np.abs(implied - values[j])[fixed[i] & fixed[j]].max() > 1e-12:
+                    raise InfeasibleError(
+                        f"{names[i]} and {names[j]} have a fixed correlation of ±1, but other fixed entries differ"
+                    )
+                values[j, fixed[i]] = values[fixed[i], j] = implied[fixed[i]]
+                fixed[j, fixed[i]] = fixed[fixed[i], j] = True
+    return fixed
+
+
 def face_of(values: Array, fixed: Array, names: list[str], floor: float) -> Array | None:
     """A basis for the range of every feasible matrix, if a wholly fixed block is singular.
 
@@ -32,6 +54,9 @@ def face_of(values: Array, fixed: Array, names: list[str], floor: float) -> Arra
         )
     _, component = connected_components(scipy.sparse.csr_array(fixed), directed=False)
     null_vectors = []
+    for i, j in _twins(values, fixed):
+        null_vectors.append(np.zeros(len(values)))
+        null_vectors[-1][[i, j]] = 1, -np.sign(values[i, j])
     for block in (np.flatnonzero(component == c) for c in np.flatnonzero(np.bincount(component) > 1)):
         if not fixed[np.ix_(block, block)].all():
             continue

@@ -156,7 +156,7 @@ class _Tangent:
         self.target = target if target > -math.inf else dot(walk.mean, verdict.x)
         excess = dot(walk.mean, verdict.x) - risk_free
         if verdict.objective <= 1e-13 * walk.risk.scale:
-            if excess > 0:
+            if excess > 1e-6 * walk.row.unit:
                 raise ValueError("the Sharpe ratio is unbounded: a riskless portfolio beats risk_free")
             self.sharpe, self.level, self.slope = -math.inf, 0.0, 0.0
         else:
@@ -178,12 +178,12 @@ def _sharpe_bound(left: _Tangent, right: _Tangent, first: _Tangent, best: float,
         for a, b in ((first, left), (first, right), (left, right))
         if a.slope != b.slope
     ]
-    ratios = [
+    # Where a riskless asset earns risk_free the ratio is 0/0; along the next tangent it is constant.
+    return max(
         (level - risk_free) / max(1e-300, *(line.volatility_at(level) for line in lines))
         for level in corners
-        if level <= best
-    ]
-    return max(ratios)
+        if level <= best and (first.level > 0 or level - risk_free > 1e-7 * (right.target - risk_free))
+    )
 
 
 def max_sharpe(

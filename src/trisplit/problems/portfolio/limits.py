@@ -52,6 +52,8 @@ class Limits:
 
         constraints = LinearConstraint(self.rows, self.least, self.most)
         answer = milp(costs * 1e3, bounds=Bounds(self.lower, self.upper), constraints=constraints)
+        if answer.x is None and np.isfinite([self.lower, self.upper]).all():
+            raise ValueError(f"the limits are too close to impossible to be checked: {answer.message}")
         return (math.inf, None) if answer.x is None else (float(values @ answer.x), answer.x)
 
     def roomiest(self) -> Array:

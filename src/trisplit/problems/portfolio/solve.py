@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from trisplit._checks import Array
-from trisplit._linalg import dot, norm
+from trisplit._linalg import DOUBLE, dot, norm
 from trisplit.methods.splitting import Start, State
 from trisplit.problems.portfolio.certificate import certify
 from trisplit.problems.portfolio.limits import Limits
@@ -105,7 +105,7 @@ class _Problem(Judge):
         self._budget = _Budget(limits, unit)
         self._centred = _CentredRisk(risk, self._budget)
         roles = Roles(self._pieces(), self._budget, self._centred, (size,))
-        self.formulation = (Lifted if roles.lifted else Formulation)(roles, 2.0**-52)
+        self.formulation = (Lifted if roles.lifted else Formulation)(roles, DOUBLE)
         self.formulation.operators.reveal = lambda u: u[:size] * unit
         self._looks = 0
 
