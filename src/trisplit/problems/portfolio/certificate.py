@@ -80,7 +80,7 @@ def certify(risk: Risk, limits: Limits, weights: Array, multipliers: Array, tol:
     )
     if any_open:
         gap += risk.most_gain(open_slopes, 1e-13 * risk.scale * float(np.abs(weights).sum()))
-    objective = max(objective, 0.0)
+    objective, rounding = max(objective, 0.0), rounding + 1e-24 * risk.scale
     gap = min(max(gap, 0.0), objective) + rounding if gap == gap else objective + rounding
     # A riskless portfolio has an objective at the level of rounding, and so is the gap that is asked for.
     return Verdict(weights, objective, gap, gap and gap / (objective + 10 * rounding / tol))

@@ -148,7 +148,7 @@ class _Problem(Judge):
         self._looks += 1
         guess = self._guess(state)
         # A run cut short before its first look reports its own iterate.
-        support = None if final else finish(self._risk, self._limits, guess, rounds=30 + 10 * self._looks)
+        support = None if final else finish(self._risk, self._limits, guess, rounds=min(20 + 20 * self._looks, 300))
         support = support or self._repaired(guess)
         verdict = certify(self._risk, self._limits, support.weights, support.multipliers, self._tol)
         verdict.details = support

@@ -14,6 +14,7 @@ from trisplit._compiled import compiled
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.risk import FactoredRisk, Risk
 
+_BOLD_ROUNDS = 12
 _LARGEST_BLOCK = 4000
 _RIDGE = 1e-13  # Keeps the system regular when the covariance is singular or the limits are redundant.
 
@@ -85,13 +86,42 @@ def _pin(
     holdings: Array,
     cost: Array,
     scale: float,
+    careful: bool,
 ) -> tuple[int, float]:
-    """Take the step and pin what it pushes out of range. Returns their number and the rows' worst miss."""
-    pinned, miss = 0, 0.0
-    for k in range(len(free)):
-        w[free[k]] += change[k]
+    """Take the step and pin what it pushes out of range. Returns their number and the rows' worst miss.
+
+    A ``careful`` step ends at the first limit in its way.
+    """
+    pinned, miss, share = 0, 0.0, 1.0
+    lows, highs = np.empty(len(free)), np.empty(len(free))
+    for k, i in enumerate(free):
+        lows[k] = max(lower[i], holdings[i]) if cost[i] > 0 and side[i] > 0 else lower[i]
+        highs[k] = min(upper[i], holdings[i]) if cost[i] > 0 and side[i] < 0 else upper[i]
+        if careful and change[k] != 0:
+            share = min(
+                share, ((highs[k] if change[k] > 0 else lows[k]) - w[i] + np.sign(change[k]) * 2e-14) / change[k]
+            )
+    for r in range(len(rows) if careful else 0):
+        level, rise = 0.0, 0.0
+        for j in range(len(w)):
+            level += rows[r, j] * w[j]
+        for k, i in enumerate(free):
+            rise += rows[r, i] * change[k]
+        if not binding[r] and rise != 0:
+            share = min(share, max(((most[r] if rise > 0 else least[r]) - level + np.sign(rise) * 1e-12) / rise, 0.0))
+    for k, i in enumerate(free):
+        w[i] += share * change[k]
+    # Too small a support cannot meet the rows, and asks for boundless multipliers. Growing them by stages
+    # frees the right weights first, and keeps the digits that the gap needs.
+    wanted, allowed = 0.0, 2 * scale
     for r in range(len(rows)):
-        multipliers[r] += 2 * scale * change[len(free) + r]
+        wanted, allowed = max(wanted, abs(2 * scale * share * change[len(free) + r])), allowed + 2 * abs(multipliers[r])
+    for i in range(len(w)):
+        allowed = max(allowed, 4 * cost[i])
+    if wanted > allowed:
+        miss = 1.0
+    for r in range(len(rows)):
+        multipliers[r] += 2 * scale * share * change[len(free) + r] * allowed / max(wanted, allowed)
         level, size = 0.0, 1.0
         for j in range(len(w)):
             level += rows[r, j] * w[j]
@@ -101,14 +131,12 @@ def _pin(
         elif not least[r] - 1e-14 * size <= level <= most[r] + 1e-14 * size:
             binding[r] = -1 if level < least[r] else 1
             pinned += 1
-    for i in free:
-        low = max(lower[i], holdings[i]) if cost[i] > 0 and side[i] > 0 else lower[i]
-        high = min(upper[i], holdings[i]) if cost[i] > 0 and side[i] < 0 else upper[i]
-        if not low - 1e-14 <= w[i] <= high + 1e-14:
+    for k, i in enumerate(free):
+        if not lows[k] - 1e-14 <= w[i] <= highs[k] + 1e-14:
             side[i] = 0
             pinned += 1
-        w[i] = min(max(w[i], low), high)
-    return pinned, miss
+        w[i] = min(max(w[i], lows[k]), highs[k])
+    return max(pinned, int(share < 1)), miss
 
 
 @compiled
@@ -184,7 +212,9 @@ def finish(risk: Risk, limits: Limits, guess: Support, rounds: int) -> Support |
     rows, scale = (limits.rows, limits.least, limits.most), risk.scale
     rest = side, binding, multipliers, limits.lower, limits.upper, *rows, limits.holdings, limits.cost, scale
     product = risk.times(w)
-    for _ in range(rounds):
+    refined = False
+    for done in range(rounds):
+        careful = done >= _BOLD_ROUNDS + len(w) // 50  # Bold rounds are quick, but can cycle.
         free = side.nonzero()[0]
         by_factors = isinstance(risk, FactoredRisk) and len(free) > max(200, 2 * risk.loadings.shape[1])
         if not by_factors and len(free) > _LARGEST_BLOCK:
@@ -195,10 +225,11 @@ def finish(risk: Risk, limits: Limits, guess: Support, rounds: int) -> Support |
             change = _solve_by_factors(risk, free, limits.rows[:, free] * (binding != 0)[:, None], matrix, right, scale)
         else:
             change = dgesv(matrix.T, right, overwrite_a=True, overwrite_b=True)[2]
-        pinned, miss = _pin(w, free, change, *rest)
+        pinned, miss = _pin(w, free, change, *rest, careful)
         product = risk.times(w)
-        # Pinning and freeing in one round can cycle.
-        released = 0 if pinned else _release(w, product, *rest, max(10, len(free) // 2))
+        released = 0 if pinned else _release(w, product, *rest, 1 if careful else max(10, len(free) // 2))
         if not pinned and not released and miss <= 1e-14:
-            return support
+            if refined or _RIDGE * scale <= 1e-10 * (w @ product):
+                return support
+            refined = True  # The ridge is not negligible beside so low a variance; one more step removes it.
     return None
