@@ -101,18 +101,23 @@ def dnn(folder):
 
 
 def _higham(matrix):
-    """Alternating projections with Dykstra's correction (Higham, 2002)."""
+    """Alternating projections with Dykstra's correction (Higham, 2002).
 
-    def solve(_, iterations, look):
+    With ``rescale`` the answer is the PSD iterate scaled to a unit diagonal, which is trisplit's own repair.
+    """
+
+    def solve(rescale, iterations, look):
         y, correction = matrix, 0
-        for _ in range(iterations):
+        for left in reversed(range(iterations)):
             shifted = y - correction
-            y = _psd(shifted)
+            answer = y = _psd(shifted)
             correction = y - shifted
+            if rescale and (look or not left):
+                answer = y / np.sqrt(np.outer(y.diagonal(), y.diagonal()))
             np.fill_diagonal(y, 1)
             if look:
-                look(y)
-        return y
+                look(answer)
+        return answer
 
     return solve
 
@@ -136,9 +141,11 @@ def correlation(folder):
 
         contenders = {
             "trisplit": lambda matrix=matrix: ts.nearest_correlation(matrix).x,
-            "Higham": fewest_iterations(_higham(matrix), [None], counted, 2000),
+            "Higham": fewest_iterations(_higham(matrix), [False], counted, 2000),
+            "rescaled Higham": fewest_iterations(_higham(matrix), [True], error, 2000),
         }
         # statsmodels runs the same recurrence, so the search for its iteration count starts from Higham's.
         contenders["statsmodels"] = loosest(statsmodels, range(len(counts), len(counts) + 3), error)
-        rows.append(row(f"Correlation, {size:,} rows", race(contenders, error, budget=3)))
+        timings = race(contenders, error, budget=3)
+        rows += [row(f"Correlation, {size:,} rows", timings, peers) for peers in (("Higham", "stats"), "rescaled")]
     return rows

@@ -13,9 +13,7 @@ Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
 
 
-def real_array(
-    value: Any, name: str, *, ndim: int | None = None, allow_inf: bool = False, allow_nan: bool = False
-) -> Array:
+def as_floats(value: Any, name: str, *, ndim: int | None = None) -> Array:
     """Return ``value`` as float64, or as float32 if it already is. It is not copied needlessly."""
     if value is None:
         raise TypeError(f"{name} must be an array of real numbers, not None")
@@ -37,6 +35,14 @@ def real_array(
         raise ValueError(f"{name} must have {ndim} dimension(s), but has shape {array.shape}")
     if array.size == 0:
         raise ValueError(f"{name} is empty")
+    return array
+
+
+def real_array(
+    value: Any, name: str, *, ndim: int | None = None, allow_inf: bool = False, allow_nan: bool = False
+) -> Array:
+    """``as_floats``, with every entry finite unless that is waived."""
+    array = as_floats(value, name, ndim=ndim)
     if not np.isfinite(array).all():
         bad = (np.isnan(array) & (not allow_nan)) | (np.isinf(array) & (not allow_inf))
         if bad.any():

@@ -1,12 +1,13 @@
 """The assets: their labels, mean returns and covariance, from whatever the user has."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from trisplit._checks import Array, is_pandas, real_array
+from trisplit._checks import Array, as_floats, is_pandas, real_array
 from trisplit._errors import DataWarning
 from trisplit.problems.labels import is_default_index, listed, require_unique, square_in_order, vector_in_order
 from trisplit.problems.portfolio.risk import DenseRisk, FactorModel, Risk, checked_covariance, sample_risk, shrunk
@@ -47,6 +48,9 @@ class Market:
     def per_asset(self, value: Any, name: str, default: float, allow_inf: bool = False) -> Array:
         """A number, a vector, or a Series or dict in which unnamed assets take ``default``."""
         result = np.empty(self.size)
+        if type(value) in (int, float) and (math.isfinite(value) or (allow_inf and value == value)):
+            result[:] = value
+            return result
         if isinstance(value, Mapping) or (is_pandas(value) and self.labels is not None):
             result[:] = default
             if len(value):
@@ -82,20 +86,21 @@ def _labels(returns: Any, mean: Any, cov: Any) -> Any:
     return None
 
 
-def _checked_returns(returns: Any, labels: Any) -> Array:
-    try:
-        array = real_array(returns, "returns", ndim=2)
-    except ValueError as error:
-        if "NaN" not in str(error):
-            raise
-        gaps = np.flatnonzero(np.isnan(real_array(returns, "returns", allow_nan=True, allow_inf=True)).any(axis=0))
+def _returns_and_means(returns: Any, labels: Any) -> tuple[Array, Array]:
+    array = as_floats(returns, "returns", ndim=2).astype(float, copy=False)
+    if len(array) < 2:
+        raise ValueError("returns needs at least 2 rows (periods) to estimate a variance")
+    means = np.full(len(array), 1 / len(array)) @ array
+    if not math.isfinite(means.sum()):
+        real_array(array, "returns", allow_nan=True)
+        gaps = np.flatnonzero(np.isnan(means))
         raise ValueError(
             f"returns holds NaN for asset(s) {listed(gaps if labels is None else labels[gaps])}. A gap is not "
             "a return of 0: drop those rows (returns.dropna()) or those assets"
-        ) from None
-    if len(array) < 2:
-        raise ValueError("returns needs at least 2 rows (periods) to estimate a variance")
-    return array.astype(float, copy=False)
+        )
+    if means[0] > 0.5 and means.min() > 0.5 and array.min() > 0:
+        warn("returns look like prices or price relatives; pass simple returns, such as 0.01", DataWarning)
+    return array, means
 
 
 def market_from(returns: Any, mean: Any, cov: Any, shrinkage: Any) -> Market:
@@ -106,10 +111,7 @@ def market_from(returns: Any, mean: Any, cov: Any, shrinkage: Any) -> Market:
         require_unique(labels, "the list of assets")
     means = None
     if returns is not None:
-        returns = _checked_returns(returns, labels)
-        means = np.full(len(returns), 1 / len(returns)) @ returns
-        if means.min() > 0.5 and returns.min() > 0:
-            warn("returns look like prices or price relatives; pass simple returns, such as 0.01", DataWarning)
+        returns, means = _returns_and_means(returns, labels)
         risk = sample_risk(returns, means)
     elif isinstance(cov, FactorModel):
         risk = cov._risk(labels)

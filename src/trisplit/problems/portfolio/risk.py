@@ -165,12 +165,17 @@ class FactorModel:
 
 def sample_risk(returns: Array, mean: Array) -> Risk:
     periods, assets = returns.shape
-    if assets <= min(periods, 500):
+    if assets > min(periods, 500):
+        loadings = np.subtract(returns.T, mean[:, None], order="C")
+        loadings /= np.sqrt(periods - 1)
+        return FactoredRisk(loadings, np.zeros(assets))
+    # Centring afterwards saves a pass over the data, and costs no digits while the means are small.
+    moments = returns.T @ returns
+    matrix = moments - (periods * mean)[:, None] * mean
+    if (2 * matrix.diagonal() < moments.diagonal()).any():
         deviations = returns - mean
-        return DenseRisk(deviations.T @ deviations / (periods - 1))
-    loadings = np.subtract(returns.T, mean[:, None], order="C")
-    loadings /= np.sqrt(periods - 1)
-    return FactoredRisk(loadings, np.zeros(assets))
+        matrix = deviations.T @ deviations
+    return DenseRisk(matrix / (periods - 1))
 
 
 def _ledoit_wolf(deviations: Array) -> float:
