@@ -44,7 +44,7 @@ def _generalised(gradient, proxes, size):
 def _compare(work, build, value, violation, peers):
     """``build()`` makes trisplit's objective, inside the timing. ``peers(error)`` gives the tuned peers."""
     note(work)
-    optimum = value(ts.minimize(build(), tol=1e-8).x.ravel())
+    optimum = value(ts.minimize(build(), tol=2e-7).x.ravel())
 
     def error(x):
         return max(abs(value(x.ravel()) / optimum - 1), violation(x))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from trisplit._checks import Array
 
@@ -26,9 +26,8 @@ def norm(a: Array) -> float:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues, ascending, and eigenvectors of a symmetric matrix, in its own precision."""
-    try:
-        values, vectors = scipy.linalg.eigh(matrix.T, driver="evd", check_finite=False)
-    except np.linalg.LinAlgError:
+    values, vectors, failed = (lapack.ssyevd if matrix.dtype == np.float32 else lapack.dsyevd)(matrix.T, lower=True)
+    if failed:
         values, vectors = scipy.linalg.eigh(matrix.T, driver="ev", check_finite=False)
     return values, vectors
 
@@ -55,9 +54,9 @@ def singular_values(matrix: Array) -> Array:
         return svd(matrix)[1]
 
 
-def project_psd(symmetric: Array, dtype: Any = None) -> Array:
-    """Project onto the PSD cone, decomposing in ``dtype``, from the smaller side of the spectrum."""
-    values, vectors = eigh(symmetric if dtype is None else symmetric.astype(dtype, copy=False))
+def project_psd(symmetric: Array) -> Array:
+    """Project onto the PSD cone, rebuilding from the smaller side of the spectrum."""
+    values, vectors = eigh(symmetric)
     size = len(values)
     negative = int(values.searchsorted(0))
     if negative == 0:
@@ -68,11 +67,10 @@ def project_psd(symmetric: Array, dtype: Any = None) -> Array:
     add_back = 2 * negative < size and -values[0] < 100 * values[-1]
     side = slice(negative) if add_back else slice(negative, size)
     factor = vectors[:, side] * np.sqrt(np.abs(values[side]))
-    syrk = blas.ssyrk if factor.dtype == np.float32 else blas.dsyrk
-    triangle = syrk(1.0, factor).T
+    triangle = blas.dsyrk(1.0, factor).T
     part: Array = triangle + triangle.T
     part.ravel()[:: size + 1] *= 0.5
-    return symmetric + part if add_back else part.astype(symmetric.dtype, copy=False)
+    return symmetric + part if add_back else part
 
 
 @functools.cache

@@ -225,3 +225,11 @@ def test_a_target_at_or_just_below_the_top(seed):
     }
     for below in (0, 1e-12, 1e-9, 1e-6):
         assert ts.markowitz(**given | {"target": mean.max() - below}, max_iter=500).weights[mean.argmax()] > 0.99
+
+
+def test_more_assets_than_days_through_a_working_set(rng):
+    returns = market(rng, 300, 900) + 3 * rng.standard_normal((300, 1))
+    result = ts.markowitz(returns)
+    slopes = np.cov(returns.T) @ result.weights
+    assert slopes.min() >= result.variance * (1 - 1e-6)  # No asset would lower the variance.
+    assert result.n_iter <= 10

@@ -67,3 +67,9 @@ def test_a_very_steep_start():
     result = ts.minimize(ts.Smooth(lambda x: np.cosh(x - 1).sum(), lambda x: np.sinh(x - 1)), [30.0, 0.0])
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
     assert result.n_iter < 1000
+
+
+def test_a_penalty_so_heavy_that_the_solution_is_zero(rng):
+    center = rng.standard_normal(20)
+    result = ts.minimize(ts.SquaredDistance(center) + ts.MaxNorm(50) + ts.TotalVariation() + ts.L1Ball(2))
+    assert np.abs(result.x).max() < 1e-9

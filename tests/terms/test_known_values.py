@@ -30,17 +30,10 @@ def test_the_simplex_accepts_its_projection_of_zeros():
 
 
 def test_a_second_lapack_driver_takes_over(monkeypatch):
-    eigh = scipy.linalg.eigh
-
-    def first_fails(matrix, *, driver, **options):
-        if driver == "evd":
-            raise np.linalg.LinAlgError("did not converge")
-        return eigh(matrix, driver=driver, **options)
-
     def fails(*_, **__):
         raise np.linalg.LinAlgError("did not converge")
 
-    monkeypatch.setattr(scipy.linalg, "eigh", first_fails)
+    monkeypatch.setattr(scipy.linalg.lapack, "dsyevd", lambda *_, **__: (None, None, 1))
     monkeypatch.setattr(np.linalg, "svd", fails)
     monkeypatch.setattr(np.linalg, "eigvalsh", fails)
     np.testing.assert_allclose(ts.nearest_dnn(np.diag([3.0, -1])).x, np.diag([3, 0]), atol=1e-6)

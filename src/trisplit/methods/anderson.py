@@ -10,7 +10,7 @@ from trisplit._linalg import norm
 from trisplit.methods.splitting import State
 
 _HISTORY_BYTES = 2**28
-_SINGLE_PRECISION_FROM = 5000  # From this size on, reading the history is what costs.
+_SINGLE_PRECISION_FROM = 2500  # From this size on, reading the history is what costs.
 
 
 class Anderson:
@@ -22,7 +22,7 @@ class Anderson:
     @staticmethod
     def that_fits(size: int) -> "Anderson | None":
         dtype = np.dtype(np.float64 if size < _SINGLE_PRECISION_FROM else np.float32)
-        wanted = 30 if size <= 1000 else 10 if size < _SINGLE_PRECISION_FROM else 6
+        wanted = 30 if size <= 1000 else 8 if size < _SINGLE_PRECISION_FROM else 6
         depth = min(wanted, size + 1, _HISTORY_BYTES // (2 * size * dtype.itemsize))
         return Anderson(size, depth, dtype) if depth >= 2 else None
 

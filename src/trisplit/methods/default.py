@@ -94,7 +94,7 @@ class Extrapolation:
         return trial.residual <= max(slack * self._lowest, state.residual * (1 + 1e-9))
 
     def restart(self) -> None:
-        self._since_restart = 0
+        self._since_restart, self._turn_left = 0, 0
         if self._anderson is not None:
             self._anderson.forget()
 
@@ -118,5 +118,5 @@ class Extrapolation:
             self._milestone, self._waited = after.residual, 0
         else:
             self._waited += 1
-            if self._waited > _PATIENCE:
+            if self._waited > _PATIENCE and not self._two_sided:
                 self._turn_left, self._since_restart = _TURN, 0

@@ -139,7 +139,7 @@ class StepRule:
         anchor, self._anchor = self._anchor, state
         if self._curvature:
             allowed = _AIM / self._curvature
-            step = min(2 * state.step, max(allowed, state.step))
+            step = min(4 * state.step, max(allowed, state.step))
             if allowed > 30 * state.step and not self._two_sided:  # The ground has flattened; keep up with it.
                 step, self._next_review = 10 * state.step, self._count + _SHORTEST_WAIT
         else:

@@ -92,7 +92,7 @@ class SplitRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
         loss: str = "squared",
         threshold: float = 1.0,
         fit_intercept: bool = True,
-        tol: float = 1e-8,
+        tol: float = 1e-9,
         max_iter: int = MAX_ITER,
     ) -> None:
         self.penalty, self.alpha, self.loss, self.threshold = penalty, alpha, loss, threshold
@@ -142,7 +142,7 @@ class SplitClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
         alpha: float = 0.01,
         loss: str = "logistic",
         fit_intercept: bool = True,
-        tol: float = 1e-8,
+        tol: float = 1e-9,
         max_iter: int = MAX_ITER,
     ) -> None:
         self.penalty, self.alpha, self.loss = penalty, alpha, loss

@@ -1,7 +1,6 @@
 """The one loop that runs every method on every problem."""
 
 import contextlib
-import math
 import sys
 import warnings
 from collections.abc import Iterator
@@ -33,6 +32,7 @@ class Judge:
 
     first_look = 1  # The first iteration at which the test could pass.
     patience = 0.5  # It runs at the latest when the iteration count has grown by this fraction.
+    order = 2.0  # At best, its error falls as this power of the residual.
     keeps_state = True  # Whether the state behind the best verdict is worth its memory, for warm starts.
 
     def assess(self, state: State, final: bool) -> Verdict:
@@ -81,10 +81,10 @@ class Run:
 
 
 class _Schedule:
-    """Runs the stopping test only when it could pass: at best, the error falls as the residual squared."""
+    """Runs the stopping test only when it could pass."""
 
     def __init__(self, judge: Judge, tol: float) -> None:
-        self._tol, self._patience = tol, judge.patience
+        self._tol, self._patience, self._order = tol, judge.patience, judge.order
         self._deadline, self._promising = judge.first_look, 0.0
 
     def is_due(self, iteration: int, state: State) -> bool:
@@ -92,7 +92,7 @@ class _Schedule:
 
     def postpone(self, iteration: int, state: State, error: float) -> None:
         self._deadline = iteration + max(3, int(self._patience * iteration))
-        self._promising = state.residual * math.sqrt(self._tol / min(error, 1.0))
+        self._promising = state.residual * (self._tol / min(error, 1.0)) ** (1 / self._order)
 
 
 def drive(states: Iterator[State], judge: Judge, options: Options) -> Run:

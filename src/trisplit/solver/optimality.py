@@ -40,7 +40,9 @@ class Optimality(Judge):
         self._first_size: float | None = None
         self._first_value: float | None = None
         self._steepest = 0.0
-        self._next_diagnosis = 20
+        self._next_diagnosis = 8
+        self._error = math.inf
+        self._at_last_diagnosis = math.inf, math.inf
 
     def assess(self, state: State, final: bool) -> Verdict:
         candidate = state.operators.formulation.candidate(state)
@@ -51,7 +53,7 @@ class Optimality(Judge):
         if self._first_size is None:
             self._first_size = size
         # What rounding in w leaves of x, in x's units.
-        noise = 5e-14 * size / self._tol
+        noise = 5e-14 * (size + self._pull(candidate, state)) / self._tol
         error = max([self._disagreement(x, e, image, noise) for e, image in zip(evidence, images)], default=0)
         if not self._only_constraints:
             error = max(error, self._imbalance(candidate, objective, mismatch, noise))
@@ -64,7 +66,16 @@ class Optimality(Judge):
             error = max(error, 2 * self._tol)  # It is small beside x, but has not been seen to shrink.
         if objective is not None and not math.isfinite(objective):
             error = math.inf
-        return Verdict(x, objective, None, error if error == error else math.inf, violation)
+        self._error = error if error == error else math.inf
+        return Verdict(x, objective, None, self._error, violation)
+
+    def _pull(self, candidate: Candidate, state: State) -> float:
+        """How far the gradient alone would move x: the scale that remains when x itself is 0."""
+        if candidate.gradient is None:
+            return 0.0
+        return norm(candidate.gradient) * (
+            state.step if self._curvatures is None else 1 / float(self._curvatures.max())
+        )
 
     def _objective(self, x: Array, evidence: list[Evidence], images: list[Array]) -> tuple[float | None, float]:
         """The value without constraints, and how much of it hangs on the points not agreeing."""
@@ -160,4 +171,7 @@ class Optimality(Judge):
         if iteration < self._next_diagnosis:
             return None
         self._next_diagnosis = 2 * iteration
+        (error, residual), self._at_last_diagnosis = self._at_last_diagnosis, (self._error, state.residual)
+        if self._error < 0.7 * error and state.residual < 0.7 * residual:  # Progress is not drift.
+            return None
         return diagnose_drift(state, min(10 + iteration // 10, 200), self._roles)

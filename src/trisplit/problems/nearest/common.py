@@ -1,18 +1,17 @@
-"""What the nearest-matrix problems share: their input, the PSD projection, and their result."""
+"""What the nearest-matrix problems share: their input, their stopping test and their result."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import spotrf
 
 from trisplit._checks import Array, count, is_pandas, real_array, require_memory, square
 from trisplit._errors import DataWarning
-from trisplit._linalg import DOUBLE, blas_threads, norm, project_psd
+from trisplit._linalg import DOUBLE, blas_threads, norm
 from trisplit.methods.splitting import Operators, Start, State
 from trisplit.problems.labels import is_default_index, require_unique, square_in_order
+from trisplit.problems.nearest.cone import ConeProjection
 from trisplit.solver.driver import Judge, Run, Verdict, drive, warn, warn_unless_converged
 from trisplit.solver.options import Options
 from trisplit.solver.result import Result
@@ -90,43 +89,11 @@ class SquareInput:
         return result
 
 
-class ConeProjection:
-    """The projection onto the PSD cone, or onto its face {basis·Y·basisᵀ}.
-
-    Large matrices are decomposed in single precision, at half the cost, until that would limit progress.
-    """
-
-    def __init__(self, target: Array, options: Options, basis: Array | None = None) -> None:
-        self.basis = basis
-        self.single = options.method is None and len(target) >= 50 and 1e-10 < norm(target) < 1e15
-        self._floor = 2e-6 * norm(target)
-        if self.single:  # Not if the input is all but PSD already: the noise would be the larger change.
-            lifted = target.astype(np.float32)
-            lifted.ravel()[:: len(target) + 1] += 10 * self._floor
-            self.single = spotrf(lifted.T, overwrite_a=True, clean=False)[1] != 0
-
-    def __call__(self, w: Array, step: float) -> Array:
-        return self._project(w, np.float32) if self.single else self.exact(w)
-
-    def exact(self, w: Array) -> Array:
-        return self._project(0.5 * (w + w.T), None)
-
-    def _project(self, w: Array, dtype: Any) -> Array:
-        if self.basis is None:
-            return project_psd(w, dtype)
-        inner = self.basis.T @ w @ self.basis
-        x = self.basis @ project_psd(0.5 * (inner + inner.T), dtype) @ self.basis.T
-        return np.asarray(0.5 * (x + x.T))
-
-    def watching(self, states: Iterator[State]) -> Iterator[State]:
-        for iteration, state in enumerate(states):
-            yield state
-            if state.residual < self._floor or iteration > 200:
-                self.single = False
-
-
 class ConeJudge(Judge):
     """A gap from the PSD iterate X and its multiplier S = (X − w)/γ, which is PSD too."""
+
+    patience = 1.0
+    _last_call = 4.0  # From this multiple of tol, one more iteration should pass, so it is made exact.
 
     def __init__(self, projection: ConeProjection, target: Array, tol: float) -> None:
         self.projection, self._target, self._tol = projection, target, tol
@@ -137,11 +104,11 @@ class ConeJudge(Judge):
         raise NotImplementedError
 
     def assess(self, state: State, final: bool) -> Verdict:
-        estimate = self.projection.single and not final
+        estimate = self.projection.rough and not final
         x, w = self.projection.exact(state.w) if final else state.x, state.w
         point, objective, gap = self.certify(x, (x - (w if estimate else 0.5 * (w + w.T))) / state.step)
         if objective == math.inf:  # No feasible point yet.
-            self.projection.single = False
+            self.projection.rough = False
             return Verdict(point, None, None, math.inf)
         gap = min(max(gap, 0.0) + self._rounding, objective)
         error = gap and gap / objective
@@ -150,8 +117,8 @@ class ConeJudge(Judge):
             error = min(error, state.residual / (norm(point - self._target) + 1e-13 * norm(point) / self._tol))
         if not estimate:
             return Verdict(point, objective, gap, error)
-        if error < 4 * self._tol:
-            self.projection.single = False
+        if error < self._last_call * self._tol:
+            self.projection.rough = False
         return Verdict(None, None, None, max(error, 1.01 * self._tol))
 
 
@@ -165,5 +132,6 @@ def solve(operators: Operators, first: Start, judge: ConeJudge, options: Options
         start = earlier._resume if usable else Start(real_array(earlier.x, "warm_start.x").astype(float))
         if norm(start.z(1.0)) > 100 * norm(first.x):  # From a problem at another scale, it would only be a burden.
             start = first
+    judge.projection.reuse = operators.keep_step  # A new step moves w too far for the old eigenvectors.
     with blas_threads(keep="scipy" if len(first.x) > 300 else None):
         return drive(judge.projection.watching(options.rule._iterate(operators, start)), judge, options)

@@ -10,7 +10,8 @@ from trisplit._linalg import dot, eigvalsh, norm
 from trisplit.methods.splitting import Method, Operators, Start, State
 from trisplit.problems.labels import square_in_order, vector_in_order
 from trisplit.problems.nearest import pattern
-from trisplit.problems.nearest.common import ConeJudge, ConeProjection, NearestResult, SquareInput, solve
+from trisplit.problems.nearest.common import ConeJudge, NearestResult, SquareInput, solve
+from trisplit.problems.nearest.cone import ConeProjection
 from trisplit.solver.driver import Run
 from trisplit.solver.options import MAX_ITER, TOL, Options
 from trisplit.solver.result import Callback, Result, Status
@@ -35,7 +36,9 @@ class _Problem(ConeJudge):
             self.fixed = fixed = pattern.with_implied_entries(self.target, fixed, names)
             basis = pattern.face_of(self.target, fixed, names, floor)
             self._anchor, self._margin = pattern.interior_point(self.target, fixed, basis, options)
-        super().__init__(ConeProjection(self.target, options, basis), self.target, options.tol)
+        super().__init__(
+            ConeProjection(self.target, rough=options.method is None, basis=basis), self.target, options.tol
+        )
         self._rounding *= float(np.median(weights[weights > 0])) if np.ndim(weights) and weights.any() else 1.0
         self._impossible = False
 

@@ -7,7 +7,8 @@ import numpy as np
 from trisplit._checks import Array
 from trisplit._linalg import dot
 from trisplit.methods.splitting import Method, Operators, Start, State
-from trisplit.problems.nearest.common import ConeJudge, ConeProjection, NearestResult, SquareInput, solve
+from trisplit.problems.nearest.common import ConeJudge, NearestResult, SquareInput, solve
+from trisplit.problems.nearest.cone import ConeProjection
 from trisplit.solver.options import MAX_ITER, TOL, Options
 from trisplit.solver.result import Callback, Result
 
@@ -23,6 +24,9 @@ def _covering_vector(shortfall: Array) -> Array:
 
 class _Certificate(ConeJudge):
     """For S ⪰ 0 and N ≥ 0, the gap at a feasible X is at most ½‖X − Z − S − N‖² + ⟨S + N, X⟩."""
+
+    order = 1.25
+    _last_call = 1.5
 
     def certify(self, x: Array, multiplier: Array) -> tuple[Array, float, float]:
         u = _covering_vector(np.maximum(-x, 0))
@@ -58,7 +62,7 @@ def nearest_dnn(
     options = Options(method, tol, max_iter, time_limit, warm_start, callback, progress)
     source = SquareInput(matrix)
     target = source.symmetric
-    projection = ConeProjection(target, options)
+    projection = ConeProjection(target, rough=method is None)
 
     def merit(state: State) -> tuple[bool, float]:
         change = state.x - target

@@ -9,7 +9,7 @@ from trisplit._errors import InfeasibleError
 from trisplit._linalg import eigh, eigvalsh
 from trisplit.methods.splitting import Operators, Start, State
 from trisplit.problems.labels import listed
-from trisplit.problems.nearest.common import ConeProjection
+from trisplit.problems.nearest.cone import ConeProjection
 from trisplit.solver.driver import Judge, Verdict, drive
 from trisplit.solver.options import Options
 
@@ -97,7 +97,7 @@ def interior_point(values: Array, fixed: Array, basis: Array | None, options: Op
     room = _Room(basis, 0.0).of(plain)
     if room > 1e-9:
         return plain, room
-    projection = ConeProjection(plain, options, basis)
+    projection = ConeProjection(plain, rough=False, basis=basis)
     unit = np.eye(len(values)) if basis is None else basis @ basis.T
     for margin in 0.1 ** np.arange(1, 7):
         operators = Operators(

@@ -14,6 +14,8 @@ from trisplit.problems.labels import require_same, require_unique, square_in_ord
 class Risk:
     """The quadratic form wᵀCw."""
 
+    has_cheap_solves = False  # Whether even a support of every asset is quick to solve on.
+
     def __init__(self, diagonal: Array) -> None:
         self.diagonal = diagonal
         self.scale = float(diagonal.sum()) / len(diagonal) or 1.0
@@ -75,6 +77,9 @@ class FactoredRisk(Risk):
     def __init__(self, loadings: Array, specific: Array) -> None:
         self.loadings, self.specific = np.ascontiguousarray(loadings), specific
         super().__init__(np.einsum("ij,ij->i", self.loadings, self.loadings) + specific)
+        self.has_cheap_solves = loadings.shape[1] <= 100
+        self._last_assets: Array = np.zeros(0, np.intp)
+        self._last_block: Array = np.zeros((0, 0))
 
     def times(self, w: Array) -> Array:
         held = w.nonzero()[0]
@@ -82,9 +87,19 @@ class FactoredRisk(Risk):
         return np.asarray(self.loadings @ exposure + self.specific * w)
 
     def block(self, assets: Array) -> Array:
-        rows = self.loadings[assets]
-        block: Array = rows @ rows.T
-        block.ravel()[:: len(block) + 1] += self.specific[assets]
+        # Successive supports mostly overlap, so only the products with newcomers are computed.
+        known = np.isin(assets, self._last_assets, assume_unique=True)
+        places, rows = self._last_assets.searchsorted(assets[known]), self.loadings[assets]
+        block: Array = np.empty((len(assets), len(assets)))
+        if 2 * len(places) > len(assets):
+            old, new = np.flatnonzero(known), np.flatnonzero(~known)
+            block[np.ix_(old, old)] = self._last_block[np.ix_(places, places)]
+            block[new] = rows[new] @ rows.T
+            block[:, new] = block[new].T
+        else:
+            np.matmul(rows, rows.T, out=block)
+        np.fill_diagonal(block, self.diagonal[assets])
+        self._last_assets, self._last_block = assets, block
         return block
 
     def changed(self, factor: float, *, ridge: float = 0.0, outer: Array | None = None) -> Risk:

@@ -20,6 +20,7 @@ from trisplit.terms.base import Indicator, Step, Term
 from trisplit.terms.linear_maps import LinearMap, largest_eigenvalue
 from trisplit.terms.thresholds import prox_with_budget
 
+_FIRST_WORKING_SET = 400
 SPLIT = "g = bounds, budget and turnover cost\nf = target and group limits\nh = risk, centred on the budget"
 
 
@@ -144,11 +145,26 @@ class _Problem(Judge):
             multipliers[np.abs(multipliers) < 1e-13 * self._risk.scale] = 0
         return Support(w, side, np.where(limits.least == limits.most, 1.0, np.sign(multipliers)), multipliers)
 
+    def _working_set(self, guess: Support) -> Support:
+        """Early iterates hold nearly every asset, and the optimum few. Begin with the largest holdings."""
+        limits, most = self._limits, _FIRST_WORKING_SET * self._looks**2
+        if len(guess.side) < 2 * most or limits.lower.any() or limits.cost.any() or self._risk.has_cheap_solves:
+            return guess
+        guess, above_floor = guess.copy(), np.where(guess.side != 0, guess.weights, -np.inf)
+        dropped = np.argsort(-above_floor)[most:]
+        dropped = dropped[guess.side[dropped] != 0]
+        guess.weights[dropped] = guess.side[dropped] = 0
+        return guess
+
     def assess(self, state: State, final: bool) -> Verdict:
         self._looks += 1
         guess = self._guess(state)
         # A run cut short before its first look reports its own iterate.
-        support = None if final else finish(self._risk, self._limits, guess, rounds=min(20 + 20 * self._looks, 300))
+        support = (
+            None
+            if final
+            else finish(self._risk, self._limits, self._working_set(guess), rounds=min(20 + 20 * self._looks, 300))
+        )
         support = support or self._repaired(guess)
         verdict = certify(self._risk, self._limits, support.weights, support.multipliers, self._tol)
         verdict.details = support
