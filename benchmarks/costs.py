@@ -59,6 +59,7 @@ def _seconds(*arguments, **environment):
 def startup(folder, out):
     note("Start-up")
     imports = ["import scipy.linalg, scipy.sparse.linalg", "import trisplit"]
+    _seconds("-m", "trisplit", "--version", PYTHONDONTWRITEBYTECODE="")  # Installing would leave bytecode too.
     times = np.median([[_seconds("-c", line) for line in imports] for _ in range(15)], axis=0)
     rows = [[f"`{line}`", "", duration(seconds)] for line, seconds in zip(imports, times)]
     with tempfile.TemporaryDirectory() as scratch:

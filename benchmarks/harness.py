@@ -86,7 +86,7 @@ def fewest_iterations(solve, settings, error, most, level=1e-6, every=1):
 
 
 def race(contenders, error, level=1e-6, budget=6.0):
-    """Medians of interleaved runs: at least 3, unless one takes over 20 seconds. Every answer is checked."""
+    """Medians of interleaved runs: at least 3, unless one takes over 8 seconds. Every answer is checked."""
     times, memory = {}, {}
     for name, run in contenders.items():
         if run is None:
@@ -95,8 +95,8 @@ def race(contenders, error, level=1e-6, budget=6.0):
         x, seconds, memory[name] = with_peak_memory(run)
         assert error(x) <= level, f"{name} is off by {error(x):.1e}"
         times[name] = [seconds]
-    repeated = [name for name in times if times[name][0] < 20]
-    rounds = min(101, max(3, int(budget / sum(times[name][0] for name in repeated))))
+    repeated = [name for name in times if times[name][0] < 8]
+    rounds = min(101, max(3, int(budget / (sum(times[name][0] for name in repeated) or budget))))
     for name in repeated:
         times[name].clear()  # That run was the warm-up.
     for _ in range(rounds):

@@ -1,5 +1,6 @@
 """Nearest matrices, against SCS, copt, Higham's alternating projections and statsmodels."""
 
+import functools
 import statistics
 import warnings
 
@@ -144,8 +145,8 @@ def correlation(folder):
             "Higham": fewest_iterations(_higham(matrix), [False], counted, 2000),
             "rescaled Higham": fewest_iterations(_higham(matrix), [True], error, 2000),
         }
-        # statsmodels runs the same recurrence, so the search for its iteration count starts from Higham's.
-        contenders["statsmodels"] = loosest(statsmodels, range(len(counts), len(counts) + 3), error)
+        # statsmodels runs the same recurrence, so it needs as many iterations.
+        contenders["statsmodels"] = functools.partial(statsmodels, len(counts))
         timings = race(contenders, error, budget=3)
         rows += [row(f"Correlation, {size:,} rows", timings, peers) for peers in (("Higham", "stats"), "rescaled")]
     return rows

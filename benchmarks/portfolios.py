@@ -61,7 +61,10 @@ def _piqp(returns, targets):
 
 
 def _osqp(returns, targets):
-    """On the covariance; or, with more assets than days, on y = deviations·w. It polishes and warm-starts."""
+    """On the covariance; or, with more assets than days, on y = deviations·w. It polishes and warm-starts.
+
+    It is cut off after 15 seconds, by which time PIQP has solved every case here.
+    """
 
     def solve(eps):
         days, size = returns.shape
@@ -78,7 +81,7 @@ def _osqp(returns, targets):
         upper[: size + 2] = np.inf
         lower[1] = upper[1] = 1
         solver, weights = osqp.OSQP(), []
-        settings = {"eps_abs": eps, "eps_rel": eps, "polishing": True, "max_iter": 10**5, "time_limit": 60}
+        settings = {"eps_abs": eps, "eps_rel": eps, "polishing": True, "max_iter": 10**5, "time_limit": 15}
         solver.setup(quadratic, np.zeros(rows.shape[1]), rows, lower, upper, verbose=False, **settings)
         for lower[0] in np.atleast_1d(targets) / unit:
             solver.update(l=lower)
@@ -133,9 +136,7 @@ def large(folder):
         returns = inputs.factor_returns(assets)
         target = returns.mean()
         error = _error(returns, target)
-        contenders = _contenders(returns, target, error) | {
-            "OSQP": loosest(_osqp(returns, target), [1e-5, 1e-7], error)
-        }
+        contenders = _contenders(returns, target, error) | {"OSQP": loosest(_osqp(returns, target), [1e-7], error)}
         rows.append(row(f"Portfolio, {assets:,} synthetic assets", race(contenders, error)))
     return rows
 

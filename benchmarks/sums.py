@@ -1,8 +1,10 @@
 """General sums of terms, against copt and PyProximal.
 
-No solver has a certificate here, so trisplit too gets the loosest tolerance that passes. Where a peer's own
+No solver has a certificate here, so trisplit too is cut off at the first iteration that passes. Where a peer's own
 prox is a Python loop, it gets a vectorised one.
 """
+
+import warnings
 
 import copt.tv_prox
 import numpy as np
@@ -15,7 +17,7 @@ from pyproximal.optimization.primaldual import PrimalDual
 
 import trisplit as ts
 from benchmarks import inputs
-from benchmarks.harness import duration, fewest_iterations, loosest, note, race, row
+from benchmarks.harness import duration, fewest_iterations, note, race, row
 from benchmarks.nearest import copt_solver
 
 
@@ -49,7 +51,22 @@ def _compare(work, build, value, violation, peers):
     def error(x):
         return max(abs(value(x.ravel()) / optimum - 1), violation(x))
 
-    ours = loosest(lambda tol: ts.minimize(build(), tol=tol).x, np.logspace(-2, -7, 11), error)
+    def solve(_, iterations, look):
+        last = []
+
+        def callback(iterate):
+            if look:
+                look(iterate.x)
+            if iterate.iteration == iterations:
+                last.append(iterate.x)
+            return bool(last)
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ts.ConvergenceWarning)
+            ts.minimize(build(), callback=callback)
+        return last[0]
+
+    ours = fewest_iterations(solve, [None], error, 10_000)
     timings = race({"trisplit": ours, "default": lambda: ts.minimize(build()).x, **peers(error)}, error)
     default = timings.pop("default")
     line = row(work, timings)

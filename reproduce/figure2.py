@@ -11,6 +11,7 @@ from reproduce import data
 from reproduce.common import STYLES, markdown, panels, progress, trace
 
 PENALTY = 8.4
+INERTIAS = [0.5, 0.8]
 STEPS = [1.99, 1.5, 1.0, 0.5]  # L = 1.
 
 
@@ -42,7 +43,7 @@ def experiment(folder, out, quick):
         table = table[:40, ~np.isnan(table[:40]).all(axis=0)][:, :60]
     progress("Figure 2: the optimum")
     best = ts.complete_matrix(table, penalty=PENALTY, bounds=(1, 5), biases=False, tol=1e-5)
-    methods = {("default", None): None, ("IFDR, τ = 0.8", 0.5): ts.IFDR(0.5, 0.8)}
+    methods = {("default", None): None, **{(f"IFDR, τ = {tau}", 0.5): ts.IFDR(0.5, tau) for tau in INERTIAS}}
     for step in STEPS:
         methods |= {
             ("TOSM", step): ts.DavisYin(step),
@@ -60,9 +61,13 @@ def experiment(folder, out, quick):
     for step, panel in zip(STEPS, axes):
         for (label, own_step), curve in sorted(curves.items(), key=lambda item: item[0][0] != "TOSM"):
             if own_step in (step, None):
-                panel.semilogy(*curve, label=label, **STYLES.get(label, {"color": "C3", "linestyle": ":"}))
+                panel.semilogy(
+                    *curve,
+                    label=label,
+                    **STYLES.get(label, {"color": "C3" if "0.8" in label else "C5", "linestyle": ":"}),
+                )
         panel.set(title=f"γ = {step:g}/L", xlabel="evaluations of the map", ylabel="objective, relative error")
-    axes[-1].legend(fontsize="small")
+    axes[-1].legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     figure.savefig(out / "figure2.png", dpi=90)
     last = {key: f"{errors[-1]:.1e}" for key, (_, errors) in curves.items()}
     rows = [[f"{step:g}", *(last[label, step] for label in ("TOSM", "IFDR", "IFDR-R"))] for step in STEPS]
@@ -70,5 +75,7 @@ def experiment(folder, out, quick):
         f"Relative error of the objective after {evaluations} evaluations:\n\n"
         + markdown(["γL", "TOSM", "IFDR", "IFDR-R"], rows)
         + f"\nThe default reaches {last['default', None]}. "
-        + f"IFDR with γL = 0.5 and τ = 0.8 reaches {last['IFDR, τ = 0.8', 0.5]}.\n"
+        + "At γL = 0.5, IFDR reaches "
+        + " and ".join(f"{last[f'IFDR, τ = {tau}', 0.5]} with τ = {tau}" for tau in INERTIAS)
+        + ".\n"
     )

@@ -10,7 +10,7 @@ from reproduce import data
 from reproduce.common import markdown, progress, run
 from reproduce.figure3 import METHODS, dnn_split
 
-SECONDS, GIGABYTES, EVALUATIONS = 60, 4, 3000
+SECONDS, GIGABYTES, EVALUATIONS = 30, 4, 3000
 
 
 def _conic(matrix, solver, pipe):

@@ -8,6 +8,7 @@ import pytest
 from sklearn.covariance import ledoit_wolf
 
 import trisplit as ts
+from benchmarks.inputs import factor_returns
 from tests.oracle import optimum
 
 
@@ -233,3 +234,9 @@ def test_more_assets_than_days_through_a_working_set(rng):
     slopes = np.cov(returns.T) @ result.weights
     assert slopes.min() >= result.variance * (1 - 1e-6)  # No asset would lower the variance.
     assert result.n_iter <= 10
+
+
+def test_a_support_nearly_as_large_as_the_number_of_days():
+    returns = factor_returns(2000, 252)
+    result = ts.markowitz(returns, max_iter=10)
+    assert (np.cov(returns.T) @ result.weights).min() >= result.variance * (1 - 1e-6)

@@ -108,3 +108,11 @@ def test_the_nuclear_prox_of_a_large_matrix(shape, step, rng):
     v = rng.standard_normal(shape)
     left, values, right = np.linalg.svd(v, full_matrices=False)
     np.testing.assert_allclose(ts.Nuclear().prox(v, step), left * np.maximum(values - step, 0) @ right, atol=1e-11)
+
+
+def test_total_variation_of_a_smooth_ramp_takes_the_linear_time_route():
+    v = np.linspace(0, 1, 50_000) ** 2
+    x = ts.TotalVariation(10.0).prox(v)
+    dual = np.cumsum(x - v)
+    assert np.abs(dual).max() <= 10 + 1e-6
+    np.testing.assert_allclose(dual[:-1][np.diff(x) > 0], 10, atol=1e-6)

@@ -27,6 +27,8 @@ class Optimality(Judge):
     3. neither shortfall can move the objective.
     """
 
+    patience = 1.0
+
     def __init__(
         self, roles: Roles, options: Options, precision: float, curvatures: Array | None, lengths: Array | None
     ) -> None:

@@ -98,7 +98,7 @@ class _DataFit(Term):
 
     def _curvature(self, shape: Shape) -> Any:
         if self._column_squares is None:
-            return None
+            return self.lipschitz
         squares = self._outer.loss.curvature * self._column_squares
         return squares[:, None] if len(self._coefficients) > 1 else squares.reshape(shape)
 

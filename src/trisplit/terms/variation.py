@@ -15,8 +15,38 @@ from trisplit.terms.norms import Weighted, shrink_factor
 
 
 @compiled
+def _taut_strings(rows: Array, reach: float, result: Array) -> Array:
+    """The exact 1-D total-variation prox of each row, segment by segment. Returns the rows it gave up on.
+
+    A segment grows while some level keeps its running residual within ±reach (Condat, 2013). That is
+    quick on real signals but quadratic at worst, so the work on a row is capped.
+    """
+    size = rows.shape[1]
+    abandoned = np.zeros(rows.shape[0], np.bool_)
+    inverse: Any = 1 / np.arange(1.0, size + 1)
+    for r in range(rows.shape[0]):
+        v, start, carried, work = rows[r], 0, 0.0, 0
+        while start < size and not abandoned[r]:
+            total, low, high, low_end, high_end = carried, -np.inf, np.inf, start, start
+            for i in range(start, size):
+                total += v[i]
+                slack = reach if i < size - 1 else 0.0
+                floor, ceiling = (total - slack) * inverse[i - start], (total + slack) * inverse[i - start]
+                if ceiling < low or floor > high:
+                    break
+                low_end, high_end = (i if floor >= low else low_end), (i if ceiling <= high else high_end)
+                low, high = max(low, floor), min(high, ceiling)
+            level, end, carried = (low, low_end, reach) if ceiling <= low else (high, high_end, -reach)
+            for j in range(start, end + 1):
+                result[r, j] = level
+            work += i - start
+            start, abandoned[r] = end + 1, work > 30 * size
+    return abandoned
+
+
+@compiled
 def _denoise_rows(rows: Array, reach: float) -> Array:
-    """The exact 1-D total-variation prox of each row, in linear time.
+    """The same prox in linear time whatever the input, at about twice the usual cost.
 
     Dynamic programming (Johnson, 2013): the derivative of the cost-to-go is piecewise linear, and is
     kept as a double-ended queue of knots. Each entry clips it to ±reach and adds one linear piece.
@@ -78,7 +108,11 @@ class AxisVariation(Weighted):
         rows = np.ascontiguousarray(lines).reshape(-1, lines.shape[-1])
         # Past this reach every row is flat, and a larger one would only cost digits.
         reach = min(float(step * self.weight), rows.shape[1] * float(rows.max() - rows.min()))
-        return np.ascontiguousarray(_denoise_rows(rows, reach).reshape(lines.shape).swapaxes(self.axis, -1))
+        result = np.empty_like(rows)
+        abandoned = _taut_strings(rows, reach, result)
+        if abandoned.any():
+            result[abandoned] = _denoise_rows(rows[abandoned], reach)
+        return np.ascontiguousarray(result.reshape(lines.shape).swapaxes(self.axis, -1))
 
 
 class _PixelLengths(Weighted):

@@ -97,6 +97,7 @@ class ConeJudge(Judge):
 
     def __init__(self, projection: ConeProjection, target: Array, tol: float) -> None:
         self.projection, self._target, self._tol = projection, target, tol
+        self.first_look = 5 if projection.rough else 1
         self._rounding = DOUBLE * norm(target) ** 2
 
     def certify(self, x: Array, multiplier: Array) -> tuple[Array, float, float]:

@@ -66,7 +66,7 @@ class ConeProjection:
             lifted.ravel()[:: len(target) + 1] += 10 * self._floor
             self.rough = spotrf(lifted.T, overwrite_a=True, clean=False)[1] != 0
         self._tangent: Any = None
-        self._uses_left = self._calls = 0
+        self._uses_left = self._calls = self._rejections = 0
 
     def __call__(self, w: Array, step: float) -> Array:
         if not self.rough:
@@ -95,6 +95,7 @@ class ConeProjection:
         for iteration, state in enumerate(states):
             yield state
             if not state.accepted:
-                self.reuse, self._uses_left = False, 0
+                self._rejections, self._uses_left = self._rejections + 1, 0
+                self.reuse = self.reuse and self._rejections < 3
             if state.residual < self._floor or iteration > 200:
                 self.rough = False

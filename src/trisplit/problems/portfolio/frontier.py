@@ -54,8 +54,8 @@ class _Walk:
     def at(self, target: float) -> Verdict:
         limits, options = self.row.at_least(target), self._options
         verdict = None
-        if self._last is not None and self._last.error <= options.tol and not options.out_of_time():
-            support = finish(self.risk, limits, self._last.details, rounds=20)
+        if self._last is not None and self._last.error <= options.tol:
+            support = finish(self.risk, limits, self._last.details, 20, options.out_of_time)
             if support is not None:
                 verdict = certify(self.risk, limits, support.weights, support.multipliers, options.tol)
                 verdict.details = support

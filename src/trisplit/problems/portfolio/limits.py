@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,15 +30,20 @@ class Limits:
     cost: Array
 
     def with_row(self, row: Array, least: float, most: float) -> "Limits":
-        return replace(
-            self,
-            rows=np.concatenate([self.rows, row[None]]),
-            least=np.array([*self.least, least]),
-            most=np.array([*self.most, most]),
+        rows, lows, highs = (
+            np.concatenate([self.rows, row[None]]),
+            [*self.least.tolist(), least],
+            [*self.most.tolist(), most],
         )
+        return Limits(self.lower, self.upper, rows, np.array(lows), np.array(highs), self.holdings, self.cost)
 
     def best(self, values: Array) -> tuple[float, Array | None]:
         """The largest valuesᵀw and where it is reached; infinity and ``None`` if it is unbounded."""
+        top = values.argmax()
+        if len(self.rows) == 1 and self.upper[top] >= 1 and not self.lower.any():  # All can go in one asset.
+            weights = np.zeros(len(values))
+            weights[top] = 1
+            return float(values[top]), weights
         if len(self.rows) > 1 or not math.isfinite(self.lower.sum()):
             return self._linear_program(-values / (np.abs(values).max() or 1.0), values)
         order = np.argsort(-values)
@@ -142,10 +147,11 @@ class ReturnRow:
     def __init__(self, mean: Array, limits: Limits) -> None:
         self.best = limits.best(mean)[0]
         self._centre = float(mean.sum()) / len(mean)
-        size = float(np.abs(mean).max())
-        self._slack = _ROUNDING * size
-        self.unit = max(float(np.abs(mean - self._centre).max()), 1e-2 * size) or 1.0
-        self._limits = limits.with_row((mean - self._centre) / self.unit, 0.0, math.inf)
+        centred = mean - self._centre
+        spread = float(np.abs(centred).max())
+        self._slack = _ROUNDING * (spread + abs(self._centre))
+        self.unit = max(spread, 1e-2 * abs(self._centre)) or 1.0
+        self._limits = limits.with_row(centred / self.unit, 0.0, math.inf)
 
     def require_reachable(self, target: float) -> None:
         if target > self.best + self._slack:

@@ -57,7 +57,7 @@ class DenseRisk(Risk):
         self.matrix = matrix
 
     def times(self, w: Array) -> Array:
-        return np.asarray(self.matrix @ w)
+        return np.asarray(self.matrix.dot(w))
 
     def block(self, assets: Array) -> Array:
         return self.matrix.take(assets, 0).take(assets, 1)

@@ -1,11 +1,11 @@
 """One portfolio problem on the splitting core, in centred and equilibrated form."""
 
 import functools
-import math
 
 import numpy as np
 
 from trisplit._checks import Array
+from trisplit._compiled import compiled
 from trisplit._linalg import DOUBLE, dot, norm
 from trisplit.methods.splitting import Start, State
 from trisplit.problems.portfolio.certificate import certify
@@ -35,8 +35,8 @@ class _Budget(Term):
         self._normal = unit / dot(unit, unit)
 
     def along_budget(self, vector: Array) -> Array:
-        """The part of a vector, or of each row of a matrix, that lies in the plane Σw = 0."""
-        return np.asarray(vector - (vector @ self.unit)[..., None] * self._normal)
+        """The part of a vector that lies in the plane Σw = 0."""
+        return np.asarray(vector - vector.dot(self.unit) * self._normal)
 
     def _value(self, x: Array) -> float:
         return dot(self.cost, np.abs(x - self.holdings))
@@ -94,6 +94,29 @@ class _Rows(Indicator):
         return v - excess * self._row if excess else v
 
 
+@compiled
+def _centred_rows(rows: Array, least: Array, most: Array, unit: Array) -> tuple[Array, Array, Array, Array]:
+    """The rows after the budget's, as unit vectors in its plane, with their lengths there and their limits."""
+    count = len(rows) - 1
+    centred, figures = np.zeros((count, len(unit))), np.empty((3, count))
+    for r in range(count):
+        offset, total, length = 0.0, 0.0, 0.0
+        for i in range(len(unit)):
+            offset += rows[r + 1, i] * unit[i] ** 2
+            total += unit[i] ** 2
+        offset /= total
+        for i in range(len(unit)):
+            length += ((rows[r + 1, i] - offset) * unit[i]) ** 2
+        # A row that is constant on the plane was checked with the limits, and is left out.
+        figures[0, r], figures[1, r], figures[2, r] = np.inf, -np.inf, np.inf
+        if length > 1e-24:
+            figures[0, r] = length = np.sqrt(length)
+            figures[1, r], figures[2, r] = (least[r + 1] - offset) / length, (most[r + 1] - offset) / length
+            for i in range(len(unit)):
+                centred[r, i] = (rows[r + 1, i] - offset) * unit[i] / length
+    return centred, figures[0], figures[1], figures[2]
+
+
 class _Problem(Judge):
     first_look = 3
 
@@ -108,22 +131,14 @@ class _Problem(Judge):
         roles = Roles(self._pieces(), self._budget, self._centred, (size,))
         self.formulation = (Lifted if roles.lifted else Formulation)(roles, DOUBLE)
         self.formulation.operators.reveal = lambda u: u[:size] * unit
-        self._looks = 0
+        self._looks, self._out_of_time = 0, options.out_of_time
 
     def _pieces(self) -> list[Piece]:
         limits, unit = self._limits, self._budget.unit
         if len(limits.rows) == 1:
             return []
-        rows = limits.rows[1:] * unit
-        offsets = rows @ self._budget._normal
-        rows = rows - offsets[:, None] * unit
-        lengths = np.sqrt((rows * rows).sum(axis=1))
-        # A row that is constant on the budget plane was checked with the limits, and can be left out.
-        self._lengths = np.where(lengths > 1e-12, lengths, math.inf)
-        self._rows = rows = rows / self._lengths[:, None]
-        kept = np.where(lengths > 1e-12, lengths, 1e-300)
-        least, most = (limits.least[1:] - offsets) / kept, (limits.most[1:] - offsets) / kept
-        least[lengths <= 1e-12], most[lengths <= 1e-12] = -math.inf, math.inf
+        rows, self._lengths, least, most = _centred_rows(limits.rows, limits.least, limits.most, unit)
+        self._rows = rows
         if len(rows) == 1:
             return [Piece(_Rows(least, most, rows[0]))]
         K = LinearMap(lambda u: rows @ u, lambda y: y @ rows, unit.shape, least.shape)
@@ -137,7 +152,7 @@ class _Problem(Judge):
 
     def _guess(self, state: State) -> Support:
         limits, w = self._limits, state.operators.reveal(state.x)
-        side = np.where((limits.lower < w) & (w < limits.upper), np.sign(w - limits.holdings), 0)
+        side = np.sign(w - limits.holdings) * ((limits.lower < w) & (w < limits.upper))
         multipliers = np.zeros(len(limits.rows))
         if len(multipliers) > 1:
             dual = self.formulation._evidence_for_f(state)[0].dual
@@ -163,7 +178,9 @@ class _Problem(Judge):
         support = (
             None
             if final
-            else finish(self._risk, self._limits, self._working_set(guess), rounds=min(20 + 20 * self._looks, 300))
+            else finish(
+                self._risk, self._limits, self._working_set(guess), min(20 + 20 * self._looks, 300), self._out_of_time
+            )
         )
         support = support or self._repaired(guess)
         verdict = certify(self._risk, self._limits, support.weights, support.multipliers, self._tol)

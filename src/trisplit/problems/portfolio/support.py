@@ -4,6 +4,7 @@ The splitting's iterate gives a guess at them. Each round solves on that support
 leave their range, and frees those whose multiplier has the wrong sign.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -205,16 +206,19 @@ def _solve_by_factors(risk: FactoredRisk, free: Array, rows: Array, corner: Arra
     return np.concatenate([(right[: len(free)] - border @ dual) / specific, dual[count:]])
 
 
-def finish(risk: Risk, limits: Limits, guess: Support, rounds: int) -> Support | None:
-    """The feasible portfolio at which no limit wants to change, if it is found in this many rounds."""
+def finish(
+    risk: Risk, limits: Limits, guess: Support, patience: int, out_of_time: Callable[[], bool]
+) -> Support | None:
+    """The feasible portfolio at which no limit wants to change, unless ``patience`` rounds bring no gain."""
     support = guess.copy()
     w, side, binding, multipliers = support.weights, support.side, support.binding, support.multipliers
     rows, scale = (limits.rows, limits.least, limits.most), risk.scale
     rest = side, binding, multipliers, limits.lower, limits.upper, *rows, limits.holdings, limits.cost, scale
     product = risk.times(w)
-    refined = False
-    for done in range(rounds):
-        careful = done >= _BOLD_ROUNDS + len(w) // 50  # Bold rounds are quick, but can cycle.
+    refined, lowest, stale, quota, released = False, np.inf, 0, len(w), 0
+    while stale < patience and not out_of_time():
+        stale += 1
+        careful = stale > _BOLD_ROUNDS  # Bold rounds are quick, but can cycle.
         free = side.nonzero()[0]
         by_factors = isinstance(risk, FactoredRisk) and len(free) > max(200, 2 * risk.loadings.shape[1])
         if not by_factors and len(free) > _LARGEST_BLOCK:
@@ -227,8 +231,16 @@ def finish(risk: Risk, limits: Limits, guess: Support, rounds: int) -> Support |
             change = dgesv(matrix.T, right, overwrite_a=True, overwrite_b=True)[2]
         pinned, miss = _pin(w, free, change, *rest, careful)
         product = risk.times(w)
-        released = 0 if pinned else _release(w, product, *rest, 1 if careful else max(10, len(free) // 2))
-        if not pinned and not released and miss <= 1e-14:
+        if pinned:
+            continue
+        if miss <= 1e-9:
+            value = w @ product + limits.cost @ np.abs(w - limits.holdings)
+            if value < lowest:
+                lowest, stale = value - 1e-12 * abs(value), 0
+            elif released:  # Too many were freed at once, as happens when the support nears the rank.
+                quota = max(1, released // 3)
+        released = _release(w, product, *rest, 1 if careful else min(quota, max(10, len(free) // 2)))
+        if not released and miss <= 1e-14:
             if refined or _RIDGE * scale <= 1e-10 * (w @ product):
                 return support
             refined = True  # The ridge is not negligible beside so low a variance; one more step removes it.
