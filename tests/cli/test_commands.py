@@ -48,7 +48,7 @@ def test_json_is_one_object_and_quiet_is_quiet(command, cli):
 def test_the_cap_gives_exit_status_1(command, cli):
     run = cli(*command, "--max-iter", 2, "--json", status=1)
     assert run.json["status"] == "max_iter"
-    assert "Raise max_iter" in run.stderr
+    assert "Raise --max-iter" in run.stderr
 
 
 @pytest.mark.parametrize("method", ["davis-yin", "ifdr", "ifdr-r", "strong-davis-yin"])
@@ -207,3 +207,16 @@ def test_importing_leaves_the_heavy_packages_alone():
     script = "import sys, trisplit; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert not {"numba", "pandas", "matplotlib", "rich", "typer", "sklearn", "dask", "scipy.optimize"} & set(loaded)
+
+
+def test_likely_slips_get_a_notice(cli):
+    assert "40 means 4000%" in cli("portfolio", "prices.csv", "--bounds", 0, 40).stderr
+    Path("typo.csv").write_text("1,0.9,0.2\n0.9,1,9\n0.2,9,1\n")
+    assert "9 at (2, 3)" in cli("correlation", "typo.csv").stderr
+
+
+def test_columns_can_be_named(cli):
+    Path("odd.csv").write_text("a,b,c,d\n5,x,u,9\n3,y,u,9\n4,x,v,9\n")
+    assert "--columns" in cli("complete", "odd.csv", "--penalty", 1, status=2).stderr
+    cli("complete", "odd.csv", "--penalty", 1, "--columns", "c,b,a", "--out", "out.csv")
+    assert pd.read_csv("out.csv", index_col=0).stack().index[-1] == ("v", "y")

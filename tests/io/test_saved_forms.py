@@ -118,7 +118,7 @@ PRICE_FORMS = {
     "day numbers": PRICES.set_axis(pd.Index(range(45_000, 45_040), name="Date"))[::-1].to_csv(),
     "dates last": PRICES.assign(Date=DATES).to_csv(index=False),
     "remarks": PRICES.assign(Remarks="checked").to_csv(),
-    "totals": PRICES.to_csv() + "Total,1,2,3\n",
+    "totals": PRICES.to_csv() + "Total,1,2,3\nStd Dev,1,2,3\n",
     "no header": PRICES.to_csv(header=False),
     "no dates": PRICES.to_csv(index=False),
     "bare": PRICES.to_csv(header=False, index=False),
@@ -194,6 +194,9 @@ def with_cell(value):
         ("a;b\n1,234;2,500\n1,250;2,400\n1,300;2,450\n", "--decimal", {"decimal": ".", "kind": "prices"}),
         ("d,a\n01/02/2024,5\n03/01/2024,6\n02/03/2024,7\n", "--day-first", {"day_first": True}),
         ("a,b\n5,\n6,\n,7\n,8\n", "only 0 row.*--exclude", None),
+        (RETURNS.cov().to_csv(), "--kind covariance", None),
+        ("Year,a,b\n2019,31,8\n2020,18,7\n2021,28,1\n2022,2,3\n2023,26,5\n", "percent", {"kind": "percent"}),
+        (PRICES.assign(change=100 * RETURNS["BRK.B"]).to_csv(), "some columns look like prices", None),
         ("", "empty", None),
         ("a,b\n", "no rows of numbers", None),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text file", None),
@@ -246,6 +249,9 @@ def test_a_gap_in_a_matrix_is_not_zero(saved):
         "userId,movieId,rating,timestamp\n1,10,4.0,964982703\n1,20,0.0,964981247\n2,10,3.0,964982224\n",
         "rating,note,item,user\n4,good,10,1\n0,,20,1\n3,fine,10,2\n",
         ",user,item,rating\n0,1,10,4\n1,1,20,0\n2,2,10,3\n",
+        "review_id,user_id,shop,stars\n7,1,10,4\n8,1,20,0\n9,2,10,3\n",
+        "song_id,user_id,plays\n10,1,4\n20,1,0\n10,2,3\n",
+        "reviewer,asin,timestamp,overall\n1,10,964982703,4\n1,20,964982704,0\n2,10,964982705,3\n",
         "1 10 4\n1 20 0\n2 10 3\n2 20\n",
         "user,10,20\n1,4,0\n2,3,\n",
         "%%MatrixMarket matrix coordinate integer general\n2 20 3\n1 10 4\n1 20 0\n2 10 3\n",
@@ -254,6 +260,11 @@ def test_a_gap_in_a_matrix_is_not_zero(saved):
 def test_rating_layouts(content, saved):
     layout = "wide" if content.startswith("user,10") else None
     assert ratings_of(saved(content), layout).to_numpy().astype(float).tolist() == [[1, 10, 4], [1, 20, 0], [2, 10, 3]]
+
+
+def test_a_full_table_of_three_items_is_not_taken_for_triplets(saved):
+    with pytest.raises(ValueError, match="--layout"):
+        ratings_of(saved("name,Alien,Up,Jaws\nann,5,0,3\nbo,0,4,1\ncy,2,5,0\ndi,1,3,0\n"))
 
 
 def test_identifiers_keep_their_spelling(saved):

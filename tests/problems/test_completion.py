@@ -197,3 +197,7 @@ def test_a_huge_bound_is_no_bound():
     data = [[-3, 1], [2, np.nan]]
     huge, none = (ts.complete_matrix(data, penalty=0.5, bounds=(-1, upper), biases=False) for upper in (1e20, None))
     assert huge.objective == pytest.approx(none.objective)
+
+
+def test_extrapolation_that_cancels_the_step_does_not_stall():
+    assert ts.complete_matrix([[5, 3, np.nan], [4, np.nan, 1]], penalty=1).n_iter < 100

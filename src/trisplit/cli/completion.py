@@ -1,5 +1,6 @@
 """``trisplit complete``, and ``predict`` and ``recommend``, which use the model that it saves."""
 
+import dataclasses
 import enum
 from pathlib import Path
 from typing import Annotated, Any
@@ -49,6 +50,7 @@ def complete(
     test: Annotated[Path | None, typer.Option(help="Held-out ratings, on which to report the RMSE.")] = None,
     save: Annotated[Path | None, typer.Option(help="Save the model, for predict and recommend.")] = None,
     layout: Annotated[Layout | None, typer.Option(help="By default worked out from the file.")] = None,
+    columns: Annotated[str | None, typer.Option(metavar="USER,ITEM,RATING", help="Their names in the header.")] = None,
     *,
     solving: Solving,
     output: Output,
@@ -58,14 +60,14 @@ def complete(
     outputs = {"--out": (output.out, writing.ARRAYS), "--plot": (solving.plot, writing.PLOTS), "--save": (save, ())}
     writing.check_outputs([file, test], outputs)
     options = solving.options(output)
-    data = read_ratings(file, reading.hints(), layout)
-    held_out = test and as_triplets(read_ratings(test, reading.side_hints(), layout if layout == "triplets" else None))
+    names = None if columns is None else tuple(name.strip() for name in columns.split(","))
+    data = read_ratings(file, dataclasses.replace(reading.hints(), columns=names), layout)
+    test_hints = dataclasses.replace(reading.side_hints(), columns=names)
+    held_out = test and as_triplets(read_ratings(test, test_hints, layout if layout == "triplets" else None))
     if output.out:
-        rows, columns = (
-            (len(pd.unique(a)) for a in (data.rows, data.columns)) if isinstance(data, ts.Ratings) else data.shape
-        )
-        require_memory(40 * rows * columns, f"--out, with all {rows:,} × {columns:,} cells (try --save),")
-        writing.check_fits(output.out, rows, columns)
+        shape = [len(pd.unique(a)) for a in (data.rows, data.columns)] if isinstance(data, ts.Ratings) else data.shape
+        require_memory(40 * shape[0] * shape[1], f"--out, with all {shape[0]:,} × {shape[1]:,} cells (try --save),")
+        writing.check_fits(output.out, *shape)
     result = ts.complete_matrix(data, penalty=penalty, bounds=bounds, biases=biases, **options)
     report, model = Report.of(result), result.model
     report.add("rank", result.rank, str(result.rank))

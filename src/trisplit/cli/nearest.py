@@ -81,6 +81,13 @@ def correlation(
         notice(file, f"{missing:,} missing entries will be filled in")
     if not covariance and np.nanmax(np.abs(diagonal - 1), initial=0) > 1e-3:
         notice(file, "the diagonal is not 1 and will become 1; to keep variances, give --covariance")
+    wild = np.argwhere(np.triu(np.abs(np.asarray(matrix)) > 1 + 1e-9, 1))
+    if len(wild) and not covariance:
+        i, j = wild[0]
+        first = f"{np.asarray(matrix)[i, j]:g} at ({i + 1}, {j + 1})"
+        notice(
+            file, f"{len(wild):,} pair(s) lie outside [-1, 1], such as {first}; is that a typo, or percent without %?"
+        )
     if fixed is not None:
         mask = read_square(fixed, reading.side_hints(), gaps=True)
         options["fixed"] = mask.fillna(0) if is_pandas(mask) else np.nan_to_num(mask)  # Unmarked is free.

@@ -188,6 +188,12 @@ def portfolio(
         [columns.get(side, {}).get(name, b) for name in names] for side, b in zip(("lower", "upper"), bounds)
     )
     options |= market | {"bounds": limits, "groups": _groups(group or [], columns.get("group", {}))}
+    for name, sizes in (
+        ("a cap", [cap for cap in limits[1] if cap < math.inf]),
+        ("a holding", columns.get("holding", {}).values()),
+    ):
+        if max(sizes, default=0) >= 5:
+            notice(assets or file, f"{name} of {max(sizes):g} means {max(sizes):.0%}; weights are fractions of 1")
     trading: dict[str, Any] = {"holdings": columns.get("holding"), "turnover_cost": turnover_cost}
     result: Any
     if frontier:

@@ -21,7 +21,23 @@ def _printable(value: Any) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
+# The library's messages name its arguments; here they should name the flags.
+_AS_FLAGS = {
+    ", loosen tol, or continue with warm_start": " or loosen --tol",
+    " Continue with warm_start.": "",
+    "Raise max_iter": "Raise --max-iter",
+    "Raise time_limit": "Raise --time-limit",
+    "give penalty": "give --penalty",
+    "risk_free": "--risk-free",
+    "min_eigenvalue": "--min-eigenvalue",
+    "turnover_cost needs holdings, the current weights": "--turnover-cost needs a holding column in --assets",
+    "nearest_covariance or nearest_correlation": "`trisplit correlation --covariance` (nearest_correlation in Python)",
+}
+
+
 def say(message: str) -> None:
+    for argument, flag in _AS_FLAGS.items():
+        message = message.replace(argument, flag)
     print(_printable(message), file=sys.stderr)
 
 

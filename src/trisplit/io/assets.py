@@ -24,8 +24,11 @@ def read_assets(path: Path, hints: Hints) -> dict[str, dict[str, Any]]:
     filled = grid.cells != ""
     grid = grid.part(filled.any(axis=1), filled.any(axis=0))
     names = [_SYNONYMS.get(name, name) for name in (label(cell).lower() for cell in grid.cells[0, 1:])]
-    if not names or not set(names) <= set(COLUMNS) or len(set(names)) < len(names):
-        raise source.error(f"--assets takes {wanted}, but the header has {', '.join(names) or 'one column'}")
+    odd = [name for place, name in enumerate(names) if name not in COLUMNS or name in names[:place]]
+    if odd or not names:
+        raise source.error(
+            (f"the column {odd[0]!r} is unknown or repeated; " if odd else "") + f"--assets takes {wanted}"
+        )
     body, assets = grid.part(slice(1, None), slice(1, None)), [label(cell) for cell in grid.cells[1:, 0]]
     for row in pd.Index(assets).duplicated().nonzero()[0][:1]:
         raise source.error(f"row {body.row_numbers[row]}: {assets[row]!r} is listed twice")

@@ -17,14 +17,36 @@ from trisplit.problems.completion.observations import Ratings
 
 _ROLES = (
     r"(user|customer|member|reviewer|row|u)(id|name)?",
-    r"(item|movie|film|product|book|song|title|col|column|i)(id|name)?|isbn",
-    r"(book)?(rating|score|value|stars|r)s?",
+    r"(item|movie|film|product|book|song|track|business|title|col|column|i)(id|name|title)?|isbn|asin",
+    r"(book|user)?(rating|score|value|star|r)s?|overall",
 )
+_NOT_A_ROLE = r"(time(stamp)?|date(time)?|index|unnamed0|(review|rating)?id)?"
+
+
+def _plain_names(header: Array) -> list[str]:
+    return [re.sub(r"[^a-z0-9]", "", label(cell).lower()) for cell in header]
 
 
 def _named_columns(header: Array) -> list[int | None]:
-    names = [re.sub(r"[^a-z]", "", label(cell).lower()) for cell in header]
+    names = _plain_names(header)
     return [next((i for i, name in enumerate(names) if re.fullmatch(role, name)), None) for role in _ROLES]
+
+
+def _columns_under(grid: Grid, width: int) -> list[int]:
+    """Names that are recognised count. The other roles take the other columns, if that leaves no doubt."""
+    names, wanted = [label(cell) for cell in grid.cells[0]], grid.source.hints.columns
+    if wanted is not None:
+        if len(wanted) != 3 or not set(wanted) <= set(names):
+            raise grid.source.error(f"--columns takes USER,ITEM,RATING from among {', '.join(names)}")
+        return [names.index(name) for name in wanted[:width]]
+    named = _named_columns(grid.cells[0])[:width]
+    plain = _plain_names(grid.cells[0])
+    spare = [i for i in range(len(names)) if i not in named and not re.fullmatch(_NOT_A_ROLE, plain[i])]
+    if len(names) == width:
+        spare = [i for i in range(width) if i not in named]
+    if None in named and len(spare) != named.count(None):
+        raise grid.source.error(f"give --columns USER,ITEM,RATING, from among {', '.join(names)}")
+    return [spare.pop(0) if column is None else column for column in named]
 
 
 def _identifiers(grid: Grid, column: int) -> Any:
@@ -42,7 +64,7 @@ def _identifiers(grid: Grid, column: int) -> Any:
 
 def _looks_like_triplets(grid: Grid) -> bool:
     """A wide table has gaps or fractions in its first columns, or it would have nothing to complete."""
-    if sum(column is not None for column in _named_columns(grid.cells[0])) >= min(max(grid.cells.shape[1], 2), 3):
+    if grid.source.hints.columns or sum(column is not None for column in _named_columns(grid.cells[0])) >= 2:
         return True
     if grid.cells.shape[1] not in (3, 4):
         return False
@@ -56,7 +78,8 @@ def _looks_like_triplets(grid: Grid) -> bool:
         return True
     if gaps or grid.cells[0, 0] == "":
         return False
-    if any(map(is_gap, grid.cells[:2000, 2:].ravel())):
+    one_row_each = len(sample) > 3 and is_text(grid.cells[0, 2])  # Under a header of unknown names.
+    if one_row_each or any(map(is_gap, grid.cells[:2000, 2:].ravel())):
         raise grid.source.error("this may be triplets or a wide table; give --layout triplets or wide")
     return True
 
@@ -66,12 +89,15 @@ def _below_header(grid: Grid, width: int) -> tuple[Grid, list[int]]:
     if grid.cells.shape[1] < width:
         raise grid.source.error(f"it needs {width} columns; if they are not split right, give --delimiter")
     grid = grid.part((grid.cells != "").any(axis=1))
-    named = [column for column in _named_columns(grid.cells[0])[:width] if column is not None]
-    columns = named if len(named) == width else list(range(width))
     header = grid.source.hints.header
     if header is None:
-        first, last = grid.cells[0, columns[-1]], grid.cells[-1, columns[-1]]
-        header = len(named) == width or (is_text(first) and (width == 3 or is_number(last)))
+        named = sum(column is not None for column in _named_columns(grid.cells[0]))
+        first, last = grid.cells[0, width - 1], grid.cells[-1, width - 1]
+        header = named >= 2 or bool(grid.source.hints.columns) or (is_text(first) and (width == 3 or is_number(last)))
+    columns = _columns_under(grid, width) if header else list(range(width))
+    if header and None in _named_columns(grid.cells[0])[:width]:
+        roles = (f"{label(grid.cells[0, c])} as the {role}" for c, role in zip(columns, ("user", "item", "rating")))
+        grid.source.notice(f"taking {', '.join(roles)}; --columns changes that")
     if header and len(grid.cells) == 1:
         raise grid.source.error("there is a header but no data")
     return grid.part(slice(int(header), None)), columns

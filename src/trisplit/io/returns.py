@@ -74,6 +74,8 @@ def _kind(source: Source, values: Array) -> str:
         # About 1 for independent draws, and far less for a walk.
         roughness = float((frame.diff().std() / frame.std() / np.sqrt(2)).median())
     if (values <= 0).sum() > 0.05 * np.isfinite(values).sum() and not (levels.abs() > 5 * jumps).all():
+        if ((frame.min() > 0) & (levels > 5 * jumps) & (levels > 2)).any():
+            raise source.error("some columns look like prices and others like returns; leave some out with --exclude")
         if np.nanmin(values) < -1 or frame.std().median() > 0.4:
             raise source.error("values this large cannot be simple returns; if 1.5 means 1.5%, give --kind percent")
         return "returns"
@@ -84,6 +86,8 @@ def _kind(source: Source, values: Array) -> str:
         if straddles and len(values) >= 20 and roughness > 0.75:
             return "relatives"
         raise source.error(f"values near 1 may be prices or price relatives; {flags}")
+    if np.nanmax(values) >= 1 and (jumps / levels).median() > 0.4:
+        raise source.error(f"these values jump too much for prices, and may be returns in percent; {flags}")
     if np.nanmax(values) >= 1 or (len(values) >= 20 and roughness < 0.6):
         return "prices"
     if np.nanmin(values) <= 0 or ((jumps / levels).median() > 0.25 and np.nanmax(values) < 0.5):
@@ -150,6 +154,8 @@ def read_returns(path: Path, hints: Hints, kind: str | None, exclude: Sequence[s
     def where(row: int, column: int) -> str:
         return f"{table.body.place(row, column)} ({names[column]})" if table else f"row {row + 1}, column {column + 1}"
 
+    if kind is None and len(values) == len(names) > 1 and np.allclose(values, values.T, equal_nan=True):
+        raise source.error("this is a symmetric matrix; for a covariance give --kind covariance")
     kind = kind or _kind(source, values[order])
     lowest = {"prices": 1e-300, "relatives": 0.0, "returns": -1.0, "percent": -100.0}[kind]
     for row, column in np.argwhere((values < lowest) | np.isinf(values))[:1]:

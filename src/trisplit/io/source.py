@@ -32,6 +32,7 @@ class Hints:
     row_labels: bool | None = None
     day_first: bool | None = None
     sheet: str | None = None
+    columns: tuple[str, ...] | None = None
 
 
 def notice(path: Path, message: str) -> None:

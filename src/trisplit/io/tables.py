@@ -23,7 +23,11 @@ _CORNER = re.compile(
 )
 
 
-_SUMMARY = re.compile(r"(grand )?totals?:?|sum|average|mean", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"((grand )?totals?|sum|average|avg|mean|median|minimum|maximum"
+    r"|st(an)?d(ard)?\.? ?(dev(iation)?)?|variance|volatility):?",
+    re.IGNORECASE,
+)
 
 
 @dataclass
@@ -100,7 +104,7 @@ def without_totals(grid: Grid) -> Grid:
     name = label(grid.cells[-1, 0])
     if len(grid.cells) > 2 and _SUMMARY.fullmatch(name) and name not in [*grid.cells[0], *grid.cells[:-1, 0]]:
         grid.source.notice(f"row {grid.row_numbers[-1]} ({name}) is left out")
-        return grid.part(slice(-1))
+        return without_totals(grid.part(slice(-1)))
     return grid
 
 

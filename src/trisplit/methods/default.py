@@ -108,6 +108,11 @@ class Extrapolation:
         self._lowest = min(self._lowest, after.residual)
         if self._anderson is not None:
             self._anderson.remember(before, after)
+            if after.inertia is None and after.residual > 0.99 * before.residual:
+                # The correction can cancel the step, and would then do so for ever.
+                travel = after.w - before.w
+                if self._inner(travel, travel) < (0.1 * before.residual) ** 2:
+                    self._anderson.forget()
         if self._inertial:
             turned_back = self._inner(after.move, after.z - before.z) < 0
             self._since_restart = 0 if turned_back else self._since_restart + 1

@@ -105,6 +105,8 @@ def observations_from(data: Any) -> Observations:
         seen = ~np.isnan(values)
         rows, columns, values = (a if seen.all() else a[seen] for a in (stored.row, stored.col, values))
     else:
+        if is_pandas(data) and data.ndim == 2 and "rating" in map(str.lower, map(str, data.columns[2:4])):
+            warn("data has a column named rating; for triplets, pass Ratings(users, items, ratings)", DataWarning)
         table = real_array(data, "data", ndim=2, allow_nan=True)
         if is_pandas(data):
             row_labels, column_labels = data.index, data.columns

@@ -216,7 +216,9 @@ def max_sharpe(
     walk = _Walk(market, limits_from(market, bounds, groups, None, 0.0), options)
     best = walk.row.best
     if best <= risk_free:
-        raise InfeasibleError(f"no portfolio beats risk_free = {risk_free:g}: the best return is {best:.10g}")
+        raise InfeasibleError(
+            f"no portfolio beats risk_free = {risk_free:g}: the best return is {best:.10g} per period"
+        )
     with blas_threads(keep="numpy"):
         first = left = right = _Tangent(walk, -math.inf, risk_free)
         stride = float(np.ptp(walk.mean))

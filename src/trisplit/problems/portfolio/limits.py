@@ -156,7 +156,8 @@ class ReturnRow:
     def require_reachable(self, target: float) -> None:
         if target > self.best + self._slack:
             raise InfeasibleError(
-                f"the target return {target:.10g} cannot be reached: the best within the limits is {self.best:.10g}"
+                f"the target return {target:.10g} cannot be reached: "
+                f"the best within the limits is {self.best:.10g} per period"
             )
 
     def at_least(self, target: float) -> Limits:
