@@ -12,6 +12,7 @@ from trisplit._errors import NonFiniteError
 from trisplit.methods.splitting import Operators, Start, State
 from trisplit.solver.roles import Piece, Roles
 from trisplit.terms.base import Term
+from trisplit.terms.data_fit import Gradient
 from trisplit.terms.linear_maps import LinearMap, identity, largest_eigenvalue
 
 
@@ -30,6 +31,7 @@ class Candidate:
     x: Array
     gradient: Array | None
     evidence: list[Evidence]
+    rough: bool = False  # The gradient is not quite exact.
 
 
 class Layout:
@@ -65,10 +67,13 @@ class Formulation:
     """f + g + h as the paper writes it, in the variable u = x/scale.
 
     ``scale`` equilibrates the columns. It holds powers of two, so bounds still hold exactly.
+    ``quick`` stands in for h's gradient in the iteration.
     """
 
-    def __init__(self, roles: Roles, precision: float, scale: Array | None = None) -> None:
-        self.roles, self.scale = roles, scale
+    def __init__(
+        self, roles: Roles, precision: float, scale: Array | None = None, quick: Gradient | None = None
+    ) -> None:
+        self.roles, self.scale, self._quick = roles, scale, quick
         h = roles.h
         self.operators = Operators(
             self._prox_f if roles.pieces else None,
@@ -105,7 +110,7 @@ class Formulation:
 
     def _gradient(self, u: Array) -> Array:
         assert self.roles.h is not None
-        gradient = self.roles.h._gradient(self.reveal(u))
+        gradient = (self._quick or self.roles.h._gradient)(self.reveal(u))
         return np.asarray(gradient if self.scale is None else gradient * self.scale, float)
 
     def _dual(self, u: Array) -> Array:
@@ -120,7 +125,7 @@ class Formulation:
         x, evidence = self.reveal(state.x), self._evidence_for_f(state)
         if self.roles.g is not None:
             evidence.insert(0, Evidence(Piece(self.roles.g), x, self._dual((state.w - state.x) / state.step)))
-        return Candidate(x, None if state.qx is None else self._dual(state.qx), evidence)
+        return Candidate(x, None if state.qx is None else self._dual(state.qx), evidence, self._quick is not None)
 
     def start(self, x: Array, earlier: Candidate | None, step: float | None) -> Start:
         """Begin at x, with the subgradients of an earlier run if they fit this problem."""
@@ -156,8 +161,10 @@ class Lifted(Formulation):
     (O'Connor and Vandenberghe, 2020), and C itself is never needed. A vector holds x and then p.
     """
 
-    def __init__(self, roles: Roles, precision: float, scale: Array | None = None) -> None:
-        super().__init__(roles, precision, scale)
+    def __init__(
+        self, roles: Roles, precision: float, scale: Array | None = None, quick: Gradient | None = None
+    ) -> None:
+        super().__init__(roles, precision, scale, quick)
         self._maps = [piece.K or identity(roles.shape) for piece in roles.pieces]
         if scale is not None:
             columns = LinearMap(lambda u: u * scale, lambda u: u * scale, roles.shape, roles.shape)

@@ -17,6 +17,7 @@ from trisplit.solver.options import MAX_ITER, TOL, Options
 from trisplit.solver.result import Callback, Result
 from trisplit.solver.roles import Roles, Split, assign_roles
 from trisplit.terms.base import Term, common_dtype
+from trisplit.terms.data_fit import running_gradient
 from trisplit.terms.quadratics import SquaredDistance
 
 
@@ -62,7 +63,8 @@ def solve(objective: Term | Split, x0: Any, options: Options) -> Result:
     curvatures = scaling.curvature(roles)
     lengths = scaling.column_lengths(roles, curvatures)
     scale = scaling.equilibration(roles, lengths) if options.method is None else None
-    formulation = (Lifted if roles.lifted else Formulation)(roles, precision, scale)
+    quick = running_gradient(roles.h) if options.method is None and roles.h is not None else None
+    formulation = (Lifted if roles.lifted else Formulation)(roles, precision, scale, quick)
     resume = getattr(options.warm_start, "_resume", None)
     start = formulation.start(x, *(resume if isinstance(resume, _Resume) else (None, None)))
     states = options.rule._iterate(formulation.operators, start)

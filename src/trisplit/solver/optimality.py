@@ -59,6 +59,9 @@ class Optimality(Judge):
         error = max([self._disagreement(x, e, image, noise) for e, image in zip(evidence, images)], default=0)
         if not self._only_constraints:
             error = max(error, self._imbalance(candidate, objective, mismatch, noise))
+        if candidate.rough and error <= self._tol and self._roles.h is not None:
+            candidate.gradient = self._roles.h._gradient(x)
+            error = max(error, self._imbalance(candidate, objective, mismatch, noise))
         if size < 1e-12 * self._first_size and splitting_map(state.operators, 0 * state.w, state.step).residual == 0:
             error = min(error, size / self._first_size)  # The solution is 0, to which nothing is relative.
         missed = [norm(image - e.point) for e, image in zip(evidence, images) if e.piece.term._constrains]

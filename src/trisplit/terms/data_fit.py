@@ -1,6 +1,7 @@
 """Smooth terms that fit a linear model to rows of data."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,13 @@ import numpy as np
 from trisplit._checks import Array, Shape, non_negative_array, positive, real_array
 from trisplit._linalg import DOUBLE, eigh
 from trisplit.terms import losses
-from trisplit.terms.base import QuadraticForm, Step, Term
+from trisplit.terms.base import QuadraticForm, Scaled, Step, Sum, Term
 from trisplit.terms.distributed import DistributedRows, gathered, is_dask
+from trisplit.terms.incremental import updated_products
 from trisplit.terms.linear_maps import Matrix
 from trisplit.terms.losses import Loss, weighted
+
+Gradient = Callable[[Array], Array]
 
 _LARGEST_GRAM = 2000
 
@@ -92,6 +96,13 @@ class _DataFit(Term):
         slopes = self._outer._gradient(self._matrix.times(coefficients))
         return self._matrix.transposed_times(slopes).reshape(x.shape)
 
+    def _running_gradient(self) -> Gradient | None:
+        products = None if self._matrix is None else updated_products(self._matrix)
+        if products is None:
+            return None
+        times, transposed_times = products
+        return lambda x: transposed_times(self._outer._gradient(times(x.reshape(self._coefficients)))).reshape(x.shape)
+
     @functools.cached_property
     def _column_squares(self) -> Any:
         return self._rows.column_squares(self._outer.weights)
@@ -106,6 +117,18 @@ class _DataFit(Term):
         if self._matrix is None or len(self._matrix.out_shape) > 1:
             return None
         return self._outer, self._matrix.acting_on(shape)
+
+
+def running_gradient(term: Term) -> Gradient | None:
+    """A quicker gradient for one run of iterates, which is not quite exact, if the term's data allow one."""
+    if isinstance(term, Sum):
+        quick = [running_gradient(part) for part in term.terms]
+        gradients = [gradient or part._gradient for gradient, part in zip(quick, term.terms)]
+        return (lambda x: np.asarray(sum(gradient(x) for gradient in gradients))) if any(quick) else None
+    if isinstance(term, Scaled):
+        inner = running_gradient(term.term)
+        return None if inner is None else lambda x: term.factor * inner(x)
+    return term._running_gradient() if isinstance(term, _DataFit) else None
 
 
 def _signs(y: Any) -> Array:
@@ -153,6 +176,9 @@ class LeastSquares(_DataFit):
             return super()._gradient(x)
         gram, moment = self._normal_equations
         return np.asarray(gram @ x.reshape(self._coefficients) - moment).reshape(x.shape)
+
+    def _running_gradient(self) -> Gradient | None:
+        return super()._running_gradient() if self._calls_before_gram == np.inf else None
 
     def _prox(self, v: Array, step: Step) -> Array:
         values, vectors = self._decomposition

@@ -24,6 +24,8 @@ LARGEST_DENSE = 10_000_000  # Cells. Beyond it iterates are factored, and bounds
 
 
 class _Formulation(Judge):
+    """Large problems start in single precision. The certificate is always worked out in double."""
+
     first_look = 3
     patience = 0.25
     keeps_state = False
@@ -36,6 +38,25 @@ class _Formulation(Judge):
         density = len(self._cells.values) / math.prod(self._cells.shape)
         self._step = max(1.0, (0.1 if problem.bounds is None else 0.6) / density)
         self._latest = LowRank(*(np.zeros((size, 0)) for size in self._cells.shape))
+        single = self._tuned and math.prod(self._cells.shape) > 100_000 and 1e-8 < norm(self._cells.values) < 1e12
+        self._set_precision(np.float32 if single else np.float64)
+        self._error = math.inf
+
+    def _set_precision(self, dtype: Any) -> None:
+        self._dtype = dtype
+
+    def _iterate(self, start: Start) -> Iterator[State]:
+        for iteration, state in enumerate(self._options.rule._iterate(self.operators, start)):
+            yield state
+            if self._dtype == np.float32 and state.accepted:
+                rounding = 2e-6 * math.sqrt(self.operators.inner(state.z, state.z))
+                if self._error < 1e-5 or iteration > 300 or state.residual < rounding:
+                    break
+        start = Start.after(state)
+        self._set_precision(np.float64)
+        if isinstance(start.x, np.ndarray):
+            start.x, start.subgradient = start.x.astype(float), np.asarray(start.subgradient, float)
+        yield from self._options.rule._iterate(self.operators, start)
 
     def _merit(self, state: State) -> tuple[bool, float]:
         miss = self._latest.at(self._cells.rows, self._cells.columns) - self._cells.values
@@ -52,15 +73,12 @@ class _Formulation(Judge):
 
 
 class Dense(_Formulation):
-    """Dense iterates, with the bounds as a constraint. Large ones start in single precision."""
+    """Dense iterates, with the bounds as a constraint."""
 
     def __init__(self, problem: Problem, options: Options, thresholder: Thresholder, proof: bool) -> None:
         super().__init__(problem, options, thresholder, proof)
         cells = self._cells
         self._places = cells.rows.astype(np.intp) * cells.shape[1] + cells.columns
-        single = self._tuned and math.prod(cells.shape) > 100_000 and 1e-8 < norm(cells.values) < 1e12
-        self._set_precision(np.float32 if single else np.float64)
-        self._error = math.inf
         self.operators = Operators(
             self._prox_f,
             self._threshold,
@@ -99,16 +117,7 @@ class Dense(_Formulation):
         x = (point.left @ point.right.T).astype(self._dtype)
         subgradient = np.zeros_like(x)
         subgradient.ravel()[self._places] = self._first_subgradient(point)
-        start = Start(x, subgradient)
-        for iteration, state in enumerate(self._options.rule._iterate(self.operators, start)):
-            yield state
-            blurred = self._dtype == np.float32 and state.accepted
-            if blurred and (self._error < 1e-5 or iteration > 300 or state.residual < 2e-6 * norm(state.z)):
-                break
-        start = Start.after(state)
-        self._set_precision(np.float64)
-        start.x, start.subgradient = start.x.astype(float), np.asarray(start.subgradient, float)
-        yield from self._options.rule._iterate(self.operators, start)
+        return self._iterate(Start(x, subgradient))
 
     def _within_bounds(self, point: LowRank) -> LowRank:
         """Draw each offending column towards a constant inside the bounds.
@@ -169,7 +178,7 @@ class Factored(_Formulation):
         )
 
     def _threshold(self, w: SparsePlusLowRank, step: float) -> SparsePlusLowRank:
-        self._latest = self._thresholder(w.times, step * self._problem.penalty, float)
+        self._latest = self._thresholder(w.times, step * self._problem.penalty, self._dtype)
         return SparsePlusLowRank(self._cells, {self._latest: 1.0}, None)
 
     def _gradient(self, x: SparsePlusLowRank) -> SparsePlusLowRank:
@@ -183,9 +192,11 @@ class Factored(_Formulation):
     def states(self, point: LowRank) -> Iterator[State]:
         x = SparsePlusLowRank(self._cells, {LowRank(point.left, point.right): 1.0}, None)
         subgradient = SparsePlusLowRank(self._cells, {}, self._first_subgradient(point))
-        return self._options.rule._iterate(self.operators, Start(x, subgradient))
+        return self._iterate(Start(x, subgradient))
 
     def assess(self, state: State, final: bool) -> Verdict:
         slopes = (1 / state.step) * (state.y - state.v) if state.qx is None else -1.0 * state.qx
         point = self._latest
-        return self._certificate.assess(point, point.rank, point.observed(self._cells), Dual(slopes.sparse), final)
+        verdict = self._certificate.assess(point, point.rank, point.observed(self._cells), Dual(slopes.sparse), final)
+        self._error = verdict.error
+        return verdict

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -38,6 +39,7 @@ class LowRank:
     left: Array
     right: Array
     _observed: Array | None = field(default=None, init=False)
+    _products: "WeakKeyDictionary[LowRank, float]" = field(default_factory=WeakKeyDictionary, init=False)
 
     @property
     def rank(self) -> int:
@@ -54,6 +56,16 @@ class LowRank:
         if self._observed is None:
             self._observed = self.at(cells.rows, cells.columns)
         return self._observed
+
+    def inner(self, other: "LowRank") -> float:
+        """Remembered, as each pair recurs in several differences. In double precision, as those cancel."""
+        if other not in self._products:
+            left, right = (
+                ours.astype(float, copy=False).T @ theirs.astype(float, copy=False)
+                for ours, theirs in ((self.left, other.left), (self.right, other.right))
+            )
+            self._products[other] = other._products[self] = dot(left, right)
+        return self._products[other]
 
     def nuclear_norm(self) -> float:
         return float(self.singular_values().sum())
@@ -111,16 +123,18 @@ class SparsePlusLowRank:
                 total += sum(c * dot(term.observed(self.cells), two.sparse) for term, c in one.terms.items())
         for a, a_coefficient in self.terms.items():
             for b, b_coefficient in other.terms.items():
-                total += a_coefficient * b_coefficient * dot(a.left.T @ b.left, a.right.T @ b.right)
+                total += a_coefficient * b_coefficient * a.inner(b)
         return total
 
     def times(self, block: Array, transposed: bool) -> Array:
-        product: Any = np.zeros((self.cells.shape[transposed], block.shape[1]))
+        product: Any = np.zeros((self.cells.shape[transposed], block.shape[1]), block.dtype)
         for term, coefficient in self.terms.items():
             outer, inner = (term.right, term.left) if transposed else (term.left, term.right)
-            product += outer @ (coefficient * (inner.T @ block))
+            product += outer @ (float(coefficient) * (inner.T @ block))
         if self.sparse is not None:
             rows, columns = self.cells.rows, self.cells.columns
             ends = (columns, rows) if transposed else (rows, columns)
-            _add_sparse_product(product, *ends, self.sparse, np.ascontiguousarray(block))
+            _add_sparse_product(
+                product, *ends, self.sparse.astype(block.dtype, copy=False), np.ascontiguousarray(block)
+            )
         return np.asarray(product)
