@@ -47,6 +47,7 @@ def growth(folder, out):
             seconds, grown, whole = map(float, figures)
             name = call[3:].partition("(")[0]
             rows.append([f"`{name}`", f"`{large}`", status, count, duration(seconds), f"{grown:,.0f}", f"{whole:,.0f}"])
+            note("  " + ", ".join(rows[-1][2:]))
     return markdown(["Solver", "Synthetic input", "Status", "Evaluations", "Time", "Added MB", "Process MB"], rows)
 
 

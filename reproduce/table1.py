@@ -2,15 +2,18 @@
 
 import multiprocessing
 import time
+import warnings
 
 import numpy as np
 import psutil
 
+import trisplit as ts
 from reproduce import data
 from reproduce.common import markdown, progress, run
 from reproduce.figure3 import METHODS, dnn_split
 
-SECONDS, GIGABYTES, EVALUATIONS = 30, 4, 3000
+SECONDS, GIGABYTES, EVALUATIONS = 120, 4, 3000
+ROUNDING = 1e-12
 
 
 def _conic(matrix, solver, pipe):
@@ -49,9 +52,22 @@ def _capped(matrix, solver):
         process.join()
 
 
-def _time_to_match(matrix, method, level, evaluations):
-    """The paper's rule: no entry below min(0, the reference's least), and no further from Z than it."""
-    floor, distance = min(level.min(), 0), np.linalg.norm(level - matrix)
+def _level(matrix, reference):
+    """The paper's rule: no entry below min(0, the reference's least), and no further from Z than it.
+
+    To the letter even the solution fails it: zeros round to either side, and a reference just outside
+    the cone is nearer to Z than the solution is. So rounding is allowed, and that error counts unsigned.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ts.DataWarning)  # Two of the matrices are unsymmetric.
+        solution = ts.nearest_dnn(matrix, tol=ROUNDING).x
+    reference = solution if reference is None else reference
+    least, reached = (np.linalg.norm(x - matrix) for x in (solution, reference))
+    floor = min(reference.min(), -ROUNDING * np.abs(matrix).max())
+    return floor, least + max(abs(reached - least), ROUNDING * least)
+
+
+def _time_to_match(matrix, method, floor, distance):
     reached = []
 
     def matched(iterate):
@@ -60,7 +76,7 @@ def _time_to_match(matrix, method, level, evaluations):
             reached.append(f"{iterate.seconds:.3f} ({iterate.iteration:,})")
         return bool(reached)
 
-    run(dnn_split(matrix), np.zeros_like(matrix), method, evaluations, matched)
+    run(dnn_split(matrix), np.zeros_like(matrix), method, EVALUATIONS, matched)
     return reached[0] if reached else None
 
 
@@ -73,9 +89,8 @@ def experiment(folder, out, quick):
             conic[solver] = _capped(matrix, solver.upper())
         setter = next((solver for solver, outcome in conic.items() if not isinstance(outcome, str)), None)
         progress(f"Table 1: {name}, the splitting methods")
-        times = [
-            setter and _time_to_match(matrix, method, conic[setter][0], EVALUATIONS) for method in METHODS.values()
-        ]
+        level = _level(matrix, setter and conic[setter][0])
+        times = [_time_to_match(matrix, method, *level) for method in METHODS.values()]
         others = [outcome if isinstance(outcome, str) else f"{outcome[1]:.3f}" for outcome in conic.values()]
-        rows.append([name, len(matrix), *times, *others, setter or "neither"])
+        rows.append([name, len(matrix), *times, *others, setter or "rounding"])
     return "Seconds (evaluations):\n\n" + markdown(["data", "d", *METHODS, *conic, "level set by"], rows)

@@ -73,6 +73,7 @@ def test_download_and_then_every_experiment_in_quick_mode(publishers, tmp_path):
     assert reproduce.main([str(folder), "--quick", "--out", str(out)]) == 0
     assert {path.name for path in out.glob("*.png")} == {f"figure{n}.png" for n in (1, 2, 3, 4)}
     assert (out / "table1.md").read_text(encoding="utf-8").rstrip().endswith("| Clarabel |")
+    assert "not reached" not in (out / "table1.md").read_text(encoding="utf-8")
 
 
 def test_movielens_waits_for_its_terms_and_nothing_is_fetched_twice(publishers, tmp_path, capsys):

@@ -215,3 +215,14 @@ def test_large_factored_runs_finish_in_double_precision(monkeypatch):
     assert result.success
     assert result.objective == pytest.approx(dense.objective, rel=2e-10)
     assert pickle.loads(pickle.dumps(result)).objective == result.objective
+
+
+def test_singular_values_at_the_edge_of_the_noise_are_found_and_bounded():
+    rng = np.random.default_rng(0)
+    noise = scipy.sparse.random_array((6000, 2000), density=0.02, rng=rng, data_sampler=rng.standard_normal).tocsr()
+    values = np.sqrt(np.linalg.eigvalsh((noise.T @ noise).toarray()))[::-1]
+    reach, thresholder = 0.5 * (values[7] + values[8]), thresholding.Thresholder(noise.shape)
+    for _ in range(37):
+        shrunk = thresholder(lambda block, transposed: (noise.T if transposed else noise) @ block, reach, float)
+    np.testing.assert_allclose(shrunk.singular_values() + reach, values[:8], rtol=1e-5)
+    assert values[0] <= thresholding.spectral_norm(noise, 0.9999 * values[0], 1e-5) <= 1.001 * values[0]

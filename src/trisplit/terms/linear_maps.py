@@ -63,7 +63,7 @@ def largest_eigenvalue(apply: Callable[[Array], Array], shape: Shape) -> float:
     return 1.02 * lanczos(apply, shape, 1e-5)
 
 
-def lanczos(apply: Callable[[Array], Array], shape: Shape, tol: float) -> float:
+def lanczos(apply: Callable[[Array], Array], shape: Shape, tol: float, steps: int = 60) -> float:
     """The top eigenvalue of a PSD operator, from below."""
     vector = np.random.default_rng(0).standard_normal(shape)
     vector /= norm(vector)
@@ -71,7 +71,7 @@ def lanczos(apply: Callable[[Array], Array], shape: Shape, tol: float) -> float:
     diagonal: list[float] = []
     couplings = [0.0]
     top = 0.0
-    for step in range(60):
+    for step in range(steps):
         image = apply(vector)
         diagonal.append(dot(image, vector))
         image = image - diagonal[-1] * vector - couplings[-1] * previous

@@ -98,9 +98,9 @@ class Certificate:
         """Raise the proved bound, unless a closer look at the norm shows that it cannot pass. Returns the error."""
         matrix = dual.matrix(self._problem.cells)
         # The subspace may have missed a direction, which Lanczos' method finds for far less than a proof costs.
-        estimate = max(
-            estimate, math.sqrt(lanczos(lambda x: matrix.T @ (matrix @ x), matrix.shape[1:], 1e-3 * self._tol))
-        )
+        steps = 60 if min(matrix.shape) < 2000 else 200  # The proof's cost grows as the cube.
+        square = lanczos(lambda x: matrix.T @ (matrix @ x), matrix.shape[1:], 1e-3 * self._tol, steps)
+        estimate = max(estimate, math.sqrt(square))
         error = self._error(self._lower_bound(dual, estimate))
         if error < self._tol or final:
             slack = 0.5 * (self._tol - error) if error < self._tol else 0.1 * error

@@ -14,6 +14,9 @@ from trisplit._linalg import eigh, eigvalsh, svd
 from trisplit.problems.completion.low_rank import LowRank
 
 LARGEST_GRAM = 12_000
+_SEARCH_FROM = 2000  # With a shorter side than this, power steps alone keep up.
+_SEARCH_EVERY = 6
+_SEARCH_DEGREE = 10
 
 
 def _orthonormal(block: Array) -> Array:
@@ -42,6 +45,7 @@ class Thresholder:
         self._full = min(shape)
         self.right: Array = self._rng.standard_normal((shape[1], min(self._full, 32)))
         self._shifts: Array | None = None
+        self._calls = 0
         self.left: Array = np.zeros((shape[0], 0))
 
     def follow(self, point: LowRank) -> None:
@@ -78,7 +82,33 @@ class Thresholder:
         # Iterating with WWᵀ − cI centres the unwanted spectrum on 0, which doubles the rate for nothing.
         centre = 0.45 * min(values[alive - 1], reach) ** 2
         self._shifts = centre / values[:alive] if width < self._full else None
+        self._calls += 1
+        if self._full >= _SEARCH_FROM and self._calls % _SEARCH_EVERY == 0 and rank < alive < self._full:
+            self._search(times, rank, float(values[alive - 1]))
         return shrunk
+
+    def _search(self, times: Callable[[Array, bool], Array], rank: int, lowest: float) -> None:
+        """Turn the spare columns towards the largest singular values that are still outside the subspace.
+
+        At the edge of the noise those stand out by a fraction δ. Power steps find them in 1/δ
+        products, and a Chebyshev polynomial that is small on [0, lowest²] finds them in 1/√δ.
+        """
+        left, right = self.left[:, :rank], np.linalg.qr(self.right[:, :rank])[0]
+
+        def mapped(block: Array) -> Array:
+            image = times(block, False) / lowest
+            back = times(image - left @ (left.T @ image), True) / lowest
+            return np.asarray(2 * (back - right @ (right.T @ back)) - block)
+
+        spare = self.right[:, rank:]
+        before = spare - right @ (right.T @ spare)
+        spare = mapped(before)
+        for _ in range(_SEARCH_DEGREE - 1):
+            if np.abs(spare).max() > 1e2:  # Any more, and rounding would swamp the weaker directions.
+                break
+            before, spare = spare, 2 * mapped(spare) - before
+        self.right[:, rank:] = np.linalg.qr(spare)[0]
+        self._shifts = None if self._shifts is None else self._shifts[:rank]
 
     def spectral_norm_from_below(self, matrix: Any) -> float:
         image = matrix.T @ _orthonormal(self.left.astype(float))
@@ -86,20 +116,24 @@ class Thresholder:
 
 
 @compiled
-def _negated_gram(starts: Array, columns: Array, values: Array, size: int) -> Array:
-    """The lower triangle of −AᵀA, for a CSR matrix with sorted columns."""
+def _negated_gram(by_rows: tuple[Array, Array, Array], by_columns: tuple[Array, Array, Array]) -> Array:
+    """The lower triangle of −AᵀA, from A's CSR and CSC arrays. One line at a time, which stays in the cache."""
+    (row_starts, columns, row_values), (column_starts, rows, column_values) = by_rows, by_columns
+    size = len(column_starts) - 1
     gram = np.zeros((size, size))
-    for row in range(len(starts) - 1):
-        for a in range(starts[row], starts[row + 1]):
-            line, value = gram[columns[a]], values[a]
-            for b in range(starts[row], a + 1):
-                line[columns[b]] -= value * values[b]
+    for column in range(size):
+        line = gram[column]
+        for a in range(column_starts[column], column_starts[column + 1]):
+            for b in range(row_starts[rows[a]], row_starts[rows[a] + 1]):
+                if columns[b] > column:
+                    break
+                line[columns[b]] -= column_values[a] * row_values[b]
     return gram
 
 
 def _exceeds_norm(bound: float, tall: Any) -> bool:
     size = tall.shape[1]
-    shifted = _negated_gram(tall.indptr, tall.indices, tall.data, size)
+    shifted = _negated_gram(*((form.indptr, form.indices, form.data) for form in (tall, tall.tocsc())))
     shifted.ravel()[:: size + 1] += bound**2 * (1 - 1e-11)  # The margin covers Cholesky's rounding.
     return bool(scipy.linalg.lapack.dpotrf(shifted.T, lower=False, overwrite_a=True, clean=False)[1] == 0)
 
