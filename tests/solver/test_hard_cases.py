@@ -15,9 +15,9 @@ def right_or_unconverged(objective, optimum, x0=None):
     assert not result.success or result.objective == pytest.approx(optimum, rel=1e-5)
 
 
-@pytest.mark.parametrize("decades", [1, 2, 3])
-def test_log_det_of_unevenly_scaled_data(decades, rng):
-    X = rng.normal(size=(30, 6)) * np.logspace(-decades, decades, 6)
+@pytest.mark.parametrize(("decades", "seed"), [(1, 0), (2, 0), *((3, seed) for seed in (0, 39, 44, 49, 75))])
+def test_log_det_of_unevenly_scaled_data(decades, seed):
+    X = np.random.default_rng(seed).normal(size=(30, 6)) * np.logspace(-decades, decades, 6)
     C = X.T @ X / 30
     right_or_unconverged(ts.NegLogDet() + ts.Linear(C), np.linalg.slogdet(C)[1] + 6)
 

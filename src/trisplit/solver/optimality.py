@@ -152,9 +152,10 @@ class Optimality(Judge):
 
         work = sum(dot(np.abs(force), np.abs(x)) for force in forces)
         scale = value + (1.0 if objective is None else 1e-4) * work + (1e-8 + rounding) * energy
-        scale += 1e-8 * self._steepest * norm(x) + noise * max(map(norm, forces))
+        scale += 1e-8 * self._steepest * norm(x)
+        # Rounding in w excuses points that disagree, but not forces: a huge step would excuse anything.
         slope = 0.1 * dot(np.abs(net), np.abs(x)) / (scale + rounding * blur + _TINY)
-        return max(error, mismatch / (scale + _TINY) + slope)
+        return max(error, mismatch / (scale + noise * max(map(norm, forces)) + _TINY) + slope)
 
     def _root_curvature(self, x: Array) -> Array | float:
         if self._curvatures is not None:
