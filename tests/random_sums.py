@@ -158,10 +158,10 @@ def outcome(seed):
 def main(count=300, first=0):
     outcomes = {seed: outcome(seed) for seed in range(first, first + count)}
     for seed, (result, error, violation) in outcomes.items():
-        if not result.success or max(abs(error), violation) > 1e-5:
+        if not (result.success and abs(error) <= 1e-5 and violation <= 1e-5):  # NaN: CVXPY found no answer.
             print(f"seed {seed}: {result.status}, error {error:.1e}, violation {violation:.1e}")
     converged = [(abs(error), violation) for result, error, violation in outcomes.values() if result.success]
-    worst = np.max(converged, axis=0)
+    worst = np.nanmax(converged, axis=0)
     print(f"{len(converged)} of {count} converged; worst error {worst[0]:.1e}, worst violation {worst[1]:.1e}")
     print(f"median iterations: {np.median([result.n_iter for result, *_ in outcomes.values()]):.0f}")
     return int(worst.max() > 1e-4 or len(converged) < 0.97 * count)
