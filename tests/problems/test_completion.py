@@ -204,13 +204,12 @@ def test_extrapolation_that_cancels_the_step_does_not_stall():
     assert ts.complete_matrix([[5, 3, np.nan], [4, np.nan, 1]], penalty=1).n_iter < 100
 
 
-def test_large_factored_runs_finish_in_double_precision(monkeypatch):
+def test_large_factored_runs_finish_in_double_precision(request):
     rng = np.random.default_rng(0)
     data = rng.standard_normal((400, 3)) @ rng.standard_normal((3, 300)) + 0.1 * rng.standard_normal((400, 300))
     data[rng.random(data.shape) > 0.3] = np.nan
     dense = ts.complete_matrix(data, penalty=5.0, tol=1e-10)
-    for module in (fit, complete):
-        monkeypatch.setattr(module, "LARGEST_DENSE", 0)
+    request.getfixturevalue("factored")
     result = ts.complete_matrix(data, penalty=5.0, tol=1e-10)
     assert result.success
     assert result.objective == pytest.approx(dense.objective, rel=2e-10)
