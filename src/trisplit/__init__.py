@@ -19,8 +19,6 @@ from trisplit.solver.minimize import minimize
 from trisplit.solver.path import minimize_path
 from trisplit.solver.result import Iterate, Record, Result, Status
 from trisplit.solver.roles import Split
-from trisplit.terms.base import Term
-from trisplit.terms.calculus import SquaredDistanceToSet
 from trisplit.terms.custom import Proximable, Smooth
 from trisplit.terms.data_fit import HuberLoss, LeastSquares, Logistic, Multinomial, SquaredHinge
 from trisplit.terms.entrywise import KL, L1, ElasticNet, Entropy, Hinge, Huber, LogBarrier, Pinball
@@ -38,8 +36,10 @@ from trisplit.terms.sets import (
     NonNegative,
     SecondOrderCone,
     Simplex,
+    SquaredDistanceToSet,
 )
 from trisplit.terms.spectral import PSD, NegLogDet, Nuclear, NuclearBall, Spectral, Spectraplex
+from trisplit.terms.term import Term
 from trisplit.terms.variation import TotalVariation, TrendFilter
 
 __version__ = "0.1.0"

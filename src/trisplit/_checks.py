@@ -7,17 +7,22 @@ import sys
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike as ArrayLike
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
+# SciPy and pandas ship no types, so to a type checker these three say no more than their names.
+Entries: TypeAlias = Any  # A dense or sparse matrix.
+MatrixLike: TypeAlias = Any  # What users give for one: that, nested lists, a frame or a linear operator.
+Labelled: TypeAlias = Any  # An array, or the pandas object that keeps the input's labels.
 
 
 def as_floats(value: Any, name: str, *, ndim: int | None = None) -> Array:
     """Return ``value`` as float64, or as float32 if it already is. It is not copied needlessly."""
     if value is None:
         raise TypeError(f"{name} must be an array of real numbers, not None")
-    if hasattr(value, "toarray"):
+    if callable(getattr(value, "toarray", None)):
         value = value.toarray()
     elif isinstance(value, np.ma.MaskedArray):
         value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
@@ -107,15 +112,17 @@ def is_pandas(value: Any) -> bool:
     return pandas is not None and isinstance(value, (pandas.Series, pandas.DataFrame))
 
 
+def available_memory() -> float:
+    """In bytes."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, OSError, ValueError):
+        return 2**36  # Windows has no sysconf; assume a large workstation.
+
+
 def require_memory(n_bytes: float, what: str) -> None:
     """Refuse work that cannot fit in this machine's memory."""
-    if n_bytes < 2**28:
-        return
-    try:
-        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, OSError, ValueError):
-        installed = 2**36  # Windows has no sysconf; assume a large workstation.
-    if n_bytes > installed:
+    if n_bytes >= 2**28 and n_bytes > (installed := available_memory()):
         raise ValueError(
             f"{what} would need about {n_bytes / 1e9:,.0f} GB of memory; this machine has {installed / 1e9:,.0f} GB"
         )

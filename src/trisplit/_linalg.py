@@ -14,6 +14,8 @@ from scipy.linalg import blas, lapack
 from trisplit._checks import Array
 
 DOUBLE = 2.0**-52  # The relative rounding error of float64.
+SINGLE = 2.0**-23
+ROUNDING = 64  # In units of the precision: what a long sum can lose, beside the sum of its terms' sizes.
 
 
 def dot(a: Array, b: Array) -> float:

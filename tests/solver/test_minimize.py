@@ -6,15 +6,15 @@ import scipy.sparse
 
 import trisplit as ts
 from tests.oracle import optimum
-from tests.random_sums import outcome
+from tests.random_sums import decades_of, outcome
 
 
-@pytest.mark.parametrize("seed", range(60))
-def test_random_sums_agree_with_cvxpy(seed):
-    result, error, violation = outcome(seed)
-    assert result.success
-    assert abs(error) <= 1e-4
-    assert violation <= 1e-4
+@pytest.mark.parametrize("seed", range(105))
+def test_random_sums_in_any_units_agree_with_cvxpy(seed):
+    found = outcome(seed, decades_of(seed))
+    assert found.result.success
+    assert not found.is_false
+    assert abs(found.error) <= 1e-5
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1e8])
@@ -106,12 +106,12 @@ def test_every_kind_of_linear_map(rng):
         assert ts.minimize(ts.SquaredDistance(image) + ts.L1().of(K)).objective == pytest.approx(expected, rel=1e-5)
 
 
-def test_the_factorised_stage_handles_every_loss(rng):
+def test_the_finish_handles_every_loss(rng):
     A = rng.standard_normal((40, 6)) * np.logspace(-2, 2, 6)
     classes, x = rng.integers(0, 3, 40), cp.Variable((6, 3))
     loss = cp.sum(cp.log_sum_exp(A @ x, axis=1) - (A @ x)[np.arange(40), classes])
     result = ts.minimize(ts.Multinomial(A, classes) + ts.Nuclear(0.01))
-    assert "factorised" in result.split
+    assert "Newton" in result.split
     assert result.objective == pytest.approx(optimum(loss + 0.01 * cp.normNuc(x)), rel=1e-5)
 
 

@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 
 import trisplit as ts
 from tests.oracle import optimum
+from trisplit.core.derivatives import Derivative
+from trisplit.terms.decomposition import decompose
 
 _rng = np.random.default_rng(1)
 V, M, S = (6,), (3, 4), (3, 3)
@@ -103,6 +105,7 @@ CATALOGUE = {
     "shifted": (ts.L2Ball(1.0).shift(c), V, lambda x: [cp.norm2(x - c) <= 1]),
     "shifted parts": (ts.TrendFilter().shift(c), V, lambda x: cp.norm1(cp.diff(x - c, 2))),
     "tilted": (ts.L1().tilt(c, 2.0), V, lambda x: cp.norm1(x) + c @ x + cp.sum_squares(x)),
+    "shifted net": (2 * ts.ElasticNet().shift(c), V, lambda x: 2 * cp.norm1(x - c) + cp.sum_squares(x - c)),
     "tilted set": (ts.Box(0, 1).tilt(c), V, lambda x: (c @ x, [x >= 0, x <= 1])),
     "conjugate of norm": (ts.L1(w).conjugate(), V, lambda x: [cp.abs(x) <= w]),
     "conjugate of set": (ts.Simplex().conjugate(), V, cp.max),
@@ -209,6 +212,75 @@ def test_gradient_matches_finite_differences_and_its_lipschitz_constant(name, rn
             change = term.gradient(x + direction) - term.gradient(x)
             assert np.linalg.norm(change) <= term.lipschitz * np.linalg.norm(direction) * (1 + 1e-9)
             direction = scale * change / np.linalg.norm(change) if change.any() else direction
+
+
+def simple_parts(name):
+    """The term as the solver meets it: functions with no linear map left in them, and their shapes."""
+    term, shape, _ = CATALOGUE[name]
+    blocks = [(part.block.term, part.block.shape) for part in decompose(term, shape)]
+    return [*blocks, (term, shape)] if term.proximable else blocks
+
+
+@pytest.mark.parametrize(
+    "name", [name for name, case in CATALOGUE.items() if case[0].proximable and name != "own prox"]
+)
+def test_conjugates_agree_with_cvxpy(name, rng):
+    term, shape, _ = CATALOGUE[name]
+    x, expression, constraints = written_for_cvxpy(name)
+    for step in (0.3, 2.0):
+        v = 2 * rng.standard_normal(shape)
+        y = (v - term.prox(v, step)) / step
+        found = term.conjugate_near(y)
+        if found is None:  # A fit's conjugate is that of its loss, which the next test checks.
+            assert isinstance(term, ts.LeastSquares) or name == "smooth on a slice"
+            return
+        np.testing.assert_allclose(found[0], y, atol=1e-9)
+        nearby = cp.abs(x - term.prox(v, step)) <= 10  # It keeps rounding from making the supremum infinite.
+        assert found[1] == pytest.approx(
+            -optimum(expression - cp.sum(cp.multiply(y, x)), [*constraints, nearby]), abs=1e-5
+        )
+
+
+@pytest.mark.parametrize("name", [name for name in CATALOGUE if not name.startswith("own")])
+def test_conjugates_meet_fenchels_inequality_everywhere_and_attain_it(name, rng):
+    for term, shape in simple_parts(name):
+        if term.conjugate_near(np.zeros(shape)) is None:
+            assert term.exact_minorants or term is CATALOGUE[name][0]
+            continue
+        for scale in (0.1, 1.0, 10.0):
+            v, anywhere = scale * rng.standard_normal((2, *shape))
+            x = term.prox_at(v, 1.0)
+            value = 0.0 if term.indicator else term.value_at(x)
+            assert term.conjugate_near(v - x)[1] == pytest.approx(np.vdot(v - x, x) - value, abs=1e-8)
+            slope, conjugate = term.conjugate_near(anywhere)
+            far = term.prox_at(1e4 * slope, 1e4)  # It seeks out any direction in which the slope is too steep.
+            assert conjugate >= np.vdot(slope, far) - (0.0 if term.indicator else term.value_at(far)) - 1e-6
+
+
+@every_term
+def test_derivatives_match_central_differences(name, rng):
+    def check(derivative, function, v):
+        direction = rng.standard_normal(v.shape)
+        expected = (function(v + 1e-6 * direction) - function(v - 1e-6 * direction)) / 2e-6
+        np.testing.assert_allclose(Derivative.of(derivative, v.shape)(direction), expected, atol=1e-5)
+
+    for term, shape in simple_parts(name):
+        for scale, step in ((0.2, 1.0), (1.0, 0.3), (3.0, 2.0)):
+            v = scale * rng.standard_normal(shape)
+            if term.proximable:
+                check(term.prox_derivative(v, step), lambda v, term=term, step=step: term.prox_at(v, step), v)
+            if term.smooth:
+                check(term.hessian_at(v), term.gradient_at, v)
+
+
+@every_term
+def test_corners_describe_the_term(name, rng):
+    for term, shape in simple_parts(name):
+        if (corners := term.corners()) is not None:
+            lower, upper, kink, below, above, quadratic = corners
+            v = 3 * rng.standard_normal(shape)
+            unbounded = np.clip(kink, (v - above) / (1 + quadratic), (v + below) / (1 + quadratic))
+            np.testing.assert_allclose(term.prox_at(v, 1.0), np.clip(unbounded, lower, upper), atol=1e-12)
 
 
 @pytest.mark.parametrize("name", [name for name in CATALOGUE if not name.startswith("own") and "operator" not in name])

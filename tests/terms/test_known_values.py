@@ -98,7 +98,7 @@ def test_every_merged_prox_is_exact(rng):
             merged += 1
             v = 2 * rng.standard_normal(6) + 0.5
             optimum(sum(e for _, e, _ in chosen) + 0.5 * cp.sum_squares(x - v), [c for *_, cs in chosen for c in cs])
-            np.testing.assert_allclose(groups[0].prox(v), x.value, atol=1e-4, err_msg=repr(groups[0]))
+            np.testing.assert_allclose(groups[0].prox_at(v, 1.0), x.value, atol=1e-4, err_msg=repr(groups[0]))
     assert merged > 30
 
 

@@ -16,7 +16,7 @@ from trisplit.cli.shared import Output, Reading, Solving, command
 from trisplit.io import writing
 from trisplit.io.ratings import as_triplets, read_pairs, read_ratings
 from trisplit.io.source import notice
-from trisplit.problems.completion.model import Axis
+from trisplit.problems.completion.model import ByText
 
 ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A file from trisplit complete --save.")]
 
@@ -26,19 +26,13 @@ class Layout(enum.StrEnum):
     WIDE = "wide"
 
 
-def _places(axis: Axis, identifiers: Any) -> Array:
-    """Identifiers are matched by their text, since one file's 7 may be another's "7"."""
-    codes, distinct = pd.factorize(np.asarray(identifiers))
-    known = {str(identifier): place for place, identifier in enumerate(axis.identifiers.tolist())}
-    return np.asarray(np.array([known.get(str(identifier), -1) for identifier in distinct])[codes])
-
-
 def _predictions(model: ts.CompletionModel, users: Any, items: Any, path: Path) -> Array:
-    i, j = _places(model._rows, users), _places(model._columns, items)
+    known = ByText(model)
+    i, j = known.places(0, users), known.places(1, items)
     unseen = int(((i < 0) | (j < 0)).sum())
     if unseen:
         notice(path, f"{unseen:,} of {len(i):,} pairs have a user or an item that the model has not seen")
-    return model._pairs(i, j)
+    return known.at(i, j)
 
 
 @command
@@ -85,7 +79,7 @@ def complete(
     if save:
         result.save(save)
     if output.out:
-        labels = (model._rows.identifiers, model._columns.identifiers) if isinstance(data, ts.Ratings) else data.axes
+        labels = [axis.identifiers for axis in ByText(model).axes] if isinstance(data, ts.Ratings) else data.axes
         unnamed = all(isinstance(axis, pd.RangeIndex) for axis in labels) and not isinstance(data, ts.Ratings)
         completed = np.asarray(result.x)
         writing.write_table(output.out, completed if unnamed else pd.DataFrame(completed, *labels))
@@ -131,9 +125,9 @@ def recommend(
 ) -> Report:
     """List the items that users have not rated and would rate highest."""
     writing.check_outputs([model], {"--out": (output.out, writing.TABLES)})
-    fitted, rows = ts.load_model(model), []
-    for user, place in zip(users, _places(fitted._rows, users)):
+    fitted, rows = ByText(ts.load_model(model)), []
+    for user, place in zip(users, fitted.places(0, users)):
         if place < 0:
             notice(model, f"the user {user} is unseen, and gets the items that are rated highest overall")
-        rows += [(user, item, score) for item, score in fitted._best_columns(int(place), top, True)]
+        rows += [(user, item, score) for item, score in fitted.best_columns(int(place), top, True)]
     return _listing("recommendations", pd.DataFrame(rows, columns=["user", "item", "prediction"]), output)

@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from trisplit.solver.result import Result
+from trisplit.solver.result import Result, was_interrupted
 
 
 def _printable(value: Any) -> str:
@@ -73,7 +73,7 @@ class Report:
             facts.append(("objective", f"{result.objective:.9g}"))
         if result.gap is not None:
             facts.append(("proved gap", f"{result.gap:.2g}"))
-        status = 130 if result._interrupted else int(not result.success)
+        status = 130 if was_interrupted(result) else int(not result.success)
         return Report(data, facts, exit_status=status, complaint=None if result.success else result.message)
 
     @staticmethod

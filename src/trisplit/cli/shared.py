@@ -48,7 +48,7 @@ class Solving:
         method = None
         if self.method is not MethodName.DEFAULT:
             method = classes.get(self.method, ts.StrongDavisYin)(self.step)
-        Options(method, self.tol, self.max_iter, self.time_limit, None, None, False)  # Checks them before reading.
+        Options(method, self.tol, self.max_iter, self.time_limit)  # Checks them before reading.
         progress = sys.stderr.isatty() and not output.quiet
         limits = {"tol": self.tol, "max_iter": self.max_iter, "time_limit": self.time_limit}
         return {"method": method, "progress": progress, **limits}

@@ -9,7 +9,8 @@ import numpy as np
 from trisplit._atomic import replacing
 from trisplit._checks import is_pandas
 from trisplit.problems.completion.complete import CompletionResult
-from trisplit.problems.nearest.common import NearestResult
+from trisplit.problems.completion.model import low_rank_of
+from trisplit.problems.nearest.common import NearestResult, changes
 from trisplit.problems.portfolio.frontier import FrontierResult
 from trisplit.problems.portfolio.markowitz import PortfolioResult
 from trisplit.solver.result import Result
@@ -69,7 +70,7 @@ def _frontier(figure: "Figure", result: FrontierResult, periods_per_year: float 
 
 def _nearest(figure: "Figure", result: NearestResult) -> None:
     after, names = np.asarray(result.x), _names(result.x)
-    change = after - result._given
+    change = changes(result)
     for axes, matrix, title in zip(figure.subplots(1, 2), (after, change), ("Nearest matrix", "Change from the input")):
         reach = float(np.nan_to_num(np.abs(matrix)).max()) or 1.0
         figure.colorbar(axes.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach), shrink=0.8)
@@ -94,7 +95,7 @@ def _completion(figure: "Figure", result: CompletionResult) -> None:
         first.legend()
     else:
         _residuals(first, result)
-    values = result.model._low_rank().singular_values()[: result.rank]
+    values = low_rank_of(result.model).singular_values()[: result.rank]
     second.bar(np.arange(1, len(values) + 1), values)
     second.locator_params(axis="x", integer=True)
     second.set(xlabel="component", ylabel="singular value", title=f"Rank {result.rank}")

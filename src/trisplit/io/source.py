@@ -9,8 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from trisplit._checks import require_memory
-from trisplit._errors import DataWarning
-from trisplit.solver.driver import warn
+from trisplit._errors import DataWarning, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -22,7 +22,7 @@ class Accelerated(Method):
     summable lengths and the step settles, so the iterates inherit the plain map's convergence.
     """
 
-    def _iterate(self, operators: Operators, start: Start) -> Iterator[State]:
+    def states(self, operators: Operators, start: Start) -> Iterator[State]:
         steps = StepRule(operators, start)
         state = splitting_map(operators, start.z(steps.first), steps.first)
         yield state

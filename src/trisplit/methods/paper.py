@@ -60,7 +60,7 @@ class IFDR(Method):
         if self.inertia is not None:
             as_sequence(self.inertia, "inertia", number)
 
-    def _iterate(self, operators: Operators, start: Start) -> Iterator[State]:
+    def states(self, operators: Operators, start: Start) -> Iterator[State]:
         step, lipschitz = _step_and_lipschitz(self.step, operators, start)
         relaxation = as_sequence(self.relaxation, "relaxation", positive)
         inertia = self.inertia
@@ -126,8 +126,8 @@ class DavisYin(Method):
     def __post_init__(self) -> None:
         IFDR(self.step, 0.0, self.relaxation)
 
-    def _iterate(self, operators: Operators, start: Start) -> Iterator[State]:
-        return IFDR(self.step, 0.0, self.relaxation)._iterate(operators, start)
+    def states(self, operators: Operators, start: Start) -> Iterator[State]:
+        return IFDR(self.step, 0.0, self.relaxation).states(operators, start)
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,7 @@ class RestartedIFDR(Method):
         if self.merit is not None:
             function(self.merit, "merit")
 
-    def _iterate(self, operators: Operators, start: Start) -> Iterator[State]:
+    def states(self, operators: Operators, start: Start) -> Iterator[State]:
         step, _ = _step_and_lipschitz(self.step, operators, start)
         z = z_previous = start.z(step)
         t, before = 1, None
@@ -201,7 +201,7 @@ class StrongDavisYin(Method):
         if self.strong_convexity is not None:
             positive(self.strong_convexity, "strong_convexity")
 
-    def _iterate(self, operators: Operators, start: Start) -> Iterator[State]:
+    def states(self, operators: Operators, start: Start) -> Iterator[State]:
         mu = self.strong_convexity or operators.strong_convexity()
         if not mu:
             raise ValueError(

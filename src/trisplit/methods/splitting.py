@@ -54,6 +54,8 @@ class State:
     z: Vector  # The next iterate, w + λ(y − x).
     inertia: float | None = 0.0  # τ; None for multi-step inertia.
     accepted: bool = True
+    newton: bool = False  # A step of the finish, from w to x. Its ``v`` holds the multipliers.
+    settled: bool = False  # That step ended an inner problem, so it is worth judging.
 
 
 def splitting_map(
@@ -96,6 +98,6 @@ class Start:
 class Method:
     """A rule for choosing w, and perhaps γ, around the splitting map."""
 
-    def _iterate(self, operators: Operators, start: Start) -> Iterator[State]:
+    def states(self, operators: Operators, start: Start) -> Iterator[State]:
         """Yield every evaluation of the map, without end; the driver decides when to stop."""
         raise NotImplementedError

@@ -2,21 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from trisplit._checks import Array, real_array
-from trisplit.methods.splitting import Method
+from trisplit.methods.formulation import Layout
 from trisplit.solver.driver import warn_unless_converged
-from trisplit.solver.formulation import Layout
 from trisplit.solver.minimize import solve
-from trisplit.solver.options import MAX_ITER, TOL, Options
-from trisplit.solver.result import Callback, Iterate, Result
-from trisplit.solver.roles import Split, assign_roles
-from trisplit.terms.base import Sum, Term
-from trisplit.terms.composition import Composed
-from trisplit.terms.custom import Smooth
+from trisplit.solver.options import Keywords, Options, shows_options
+from trisplit.solver.result import Iterate, Result
+from trisplit.solver.roles import Split, assign_roles, total_of
+from trisplit.terms.base import Expression
+from trisplit.terms.custom import Smooth, on_vectors
+from trisplit.terms.decomposition import check_shape
+from trisplit.terms.selection import OnSlice
+from trisplit.terms.term import Sum, Term
 
 
 class _Packing:
@@ -60,27 +61,12 @@ class _BlockIterate(Iterate):
         return self._unpack(super()._copy(vector))
 
 
-def _on_blocks(coupling: Smooth, packing: _Packing) -> Smooth:
-    value, gradient = coupling._value_function, coupling._gradient_function
-    return Smooth(
-        None if value is None else lambda x: value(packing.unpack(x)),
-        lambda x: packing.pack(gradient(packing.unpack(x)), "the coupling's gradient"),
-        coupling.lipschitz,
-    )
-
-
+@shows_options
 def minimize_blocks(
     coupling: Smooth | None,
     terms: Sequence[Term | Split | None] | Mapping[Any, Term | Split | None],
     x0: Sequence[Any] | Mapping[Any, Any],
-    *,
-    method: Method | None = None,
-    tol: float = TOL,
-    max_iter: int = MAX_ITER,
-    time_limit: float | None = None,
-    warm_start: Result | None = None,
-    callback: Callback | None = None,
-    progress: bool = False,
+    **keywords: Unpack[Keywords],
 ) -> Result:
     """Minimise φ(x₁, …, xₘ) + Σ (fᵢ(xᵢ) + gᵢ(xᵢ)) over blocks of any shapes.
 
@@ -95,13 +81,15 @@ def minimize_blocks(
     >>> result.x["a"].round(4), result.x["b"].round(4)
     (array([1.]), array([1.]))
     """
-    options = Options(method, tol, max_iter, time_limit, warm_start, callback, progress)
+    options = Options.of(keywords)
     if not isinstance(coupling, Smooth | None):
         raise TypeError("coupling must be Smooth(value, gradient), with functions that take the blocks")
     packing = _Packing(x0)
-    f: list[Term] = []
-    g: list[Term] = []
-    h: list[Term] = [] if coupling is None else [_on_blocks(coupling, packing)]
+    f: list[Expression] = []
+    g: list[Expression] = []
+    h: list[Expression] = []
+    if coupling is not None:
+        h.append(on_vectors(coupling, packing.unpack, lambda blocks: packing.pack(blocks, "the coupling's gradient")))
     positions = packing.layout.split(np.arange(packing.layout.size))
     for key, block, place in zip(packing.keys, packing.in_order(terms, "terms"), positions):
         if block is None:
@@ -109,17 +97,23 @@ def minimize_blocks(
         if not isinstance(block, Term | Split):
             raise TypeError(f"terms[{key!r}] must be a term, a Split or None, not {type(block).__name__}")
         place = np.atleast_1d(place)
-        (block._total() if isinstance(block, Split) else block)._check_shape(place.shape)
-        roles = assign_roles(block, place.shape)
-        f += [(p.term if p.K is None else Composed(p.term, p.K)).on(place) for p in roles.pieces]
-        g += [] if roles.g is None else [roles.g.on(place)]
-        h += [] if roles.h is None else [roles.h.on(place)]
+        check_shape(total_of(block), place.shape)
+        if isinstance(block, Term):
+            roles, parts = assign_roles(block, place.shape)
+            for part in parts:
+                in_g = roles.g is not None and part.whole in roles.g.members
+                (h if part.whole.smooth else g if in_g else f).append(OnSlice(part.whole, place))
+        else:
+            for role, term in ((f, block.f), (g, block.g), (h, block.h)):
+                role += [] if term is None else [term.on(place)]
+    warm_start, callback = options.warm_start, options.callback
     if warm_start is not None:
         options.warm_start = dataclasses.replace(warm_start, x=packing.pack(warm_start.x, "warm_start.x"))
     if callback is not None:
         options.callback = lambda iterate: callback(_BlockIterate(iterate, packing.unpack))
-    split = Split(*(Sum(role).simplified() if role else None for role in (f, g, h)))
+    split = Split(*(Sum(role) if role else None for role in (f, g, h)))
     result = solve(split, packing.pack(x0, "x0"), options)
     result.x = packing.unpack(result.x)
+    result.ray, result._multipliers = None if result.ray is None else packing.unpack(result.ray), ()
     warn_unless_converged(result)
     return result

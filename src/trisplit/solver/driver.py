@@ -1,15 +1,13 @@
 """The one loop that runs every method on every problem."""
 
 import contextlib
-import sys
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from trisplit._errors import ConvergenceWarning, NonFiniteError
+from trisplit._errors import ConvergenceWarning, NonFiniteError, OutOfTimeError, warn
 from trisplit.methods.splitting import State
 from trisplit.solver.options import Options
 from trisplit.solver.progress import progress_bar
@@ -25,6 +23,8 @@ class Verdict:
     gap: float | None
     error: float
     details: Any = None
+    note: str = ""  # For the end of the message.
+    infeasibility: float = 0.0  # The part of the error that the constraints make.
 
 
 class Judge:
@@ -54,6 +54,7 @@ class Run:
     state: State | None = None
     verdict: Verdict | None = None
     interrupted: bool = False
+    newton_steps: int = 0
 
     def fields(self, options: Options) -> dict[str, Any]:
         """The fields of a Result that do not depend on the problem."""
@@ -71,13 +72,17 @@ class Run:
         if verdict is None or self.status in (Status.INFEASIBLE, Status.DIVERGED):
             return f"{self.cause}."
         measure = "optimality residual" if verdict.gap is None else "proved gap"
+        if verdict.infeasibility >= verdict.error > options.tol:
+            measure = "violation of a constraint, times 10,"
         reached = f"the relative {measure} is {verdict.error:.1e} (tol = {options.tol:g})"
         advice = {
             Status.MAX_ITER: " Raise max_iter, loosen tol, or continue with warm_start.",
             Status.TIME_LIMIT: " Raise time_limit, loosen tol, or continue with warm_start.",
             Status.STOPPED: " Continue with warm_start.",
         }
-        return f"{self.cause} after {len(self.history)} iterations: {reached}.{advice.get(self.status, '')}"
+        return (
+            f"{self.cause} after {len(self.history)} iterations: {reached}.{verdict.note}{advice.get(self.status, '')}"
+        )
 
 
 class _Schedule:
@@ -88,7 +93,7 @@ class _Schedule:
         self._deadline, self._promising = judge.first_look, 0.0
 
     def is_due(self, iteration: int, state: State) -> bool:
-        return iteration >= self._deadline or state.residual < self._promising
+        return state.settled if state.newton else iteration >= self._deadline or state.residual < self._promising
 
     def postpone(self, iteration: int, state: State, error: float) -> None:
         self._deadline = iteration + max(3, int(self._patience * iteration))
@@ -110,6 +115,7 @@ def drive(states: Iterator[State], judge: Judge, options: Options) -> Run:
                     # Residuals compare only under one map.
                     if best is None or state.residual <= best.residual or not _same_map(state, best):
                         best = state
+                    run.newton_steps += state.newton
                     if schedule.is_due(iteration, state):
                         verdict = judge.assess(state, False)
                         _keep_better(run, state if judge.keeps_state else None, verdict)
@@ -124,6 +130,8 @@ def drive(states: Iterator[State], judge: Judge, options: Options) -> Run:
                     break
         except KeyboardInterrupt:
             run.status, run.cause, run.interrupted = Status.STOPPED, "Interrupted", True
+        except OutOfTimeError:
+            run.status, run.cause = Status.TIME_LIMIT, "Reached the time limit"
         except NonFiniteError as error:
             run.status, run.cause = Status.DIVERGED, f"Diverged at iteration {len(run.history) + 1}: {error}"
         if run.status is not Status.CONVERGED and best is not None and best is not run.state:
@@ -150,8 +158,8 @@ def _judge_last(run: Run, best: State, judge: Judge) -> None:
     run.state = run.state or best
     try:
         _keep_better(run, best, judge.assess(best, True))
-    except NonFiniteError:
-        pass  # The user's function is still failing; the earlier verdict stands.
+    except (NonFiniteError, OutOfTimeError):
+        pass  # The earlier verdict stands.
     except KeyboardInterrupt:
         run.interrupted = True
 
@@ -175,14 +183,6 @@ def _ending(
     if options.out_of_time():
         return Status.TIME_LIMIT, "Reached the time limit"
     return None if verdict is None else judge.diagnose(state, iteration)
-
-
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first caller outside trisplit."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("trisplit"):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
 
 
 def warn_unless_converged(result: Result) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import scipy.linalg
@@ -11,14 +11,15 @@ import scipy.sparse.linalg
 
 from trisplit._checks import Array, function, positive, real_array
 from trisplit._linalg import eigvalsh, norm
-from trisplit.methods.splitting import Method
-from trisplit.solver.minimize import minimize
-from trisplit.solver.options import MAX_ITER, TOL
-from trisplit.solver.result import Callback, Result
+from trisplit.core.linear_maps import lanczos
+from trisplit.core.matrix import Matrix
+from trisplit.solver.driver import warn_unless_converged
+from trisplit.solver.minimize import solve
+from trisplit.solver.options import Keywords, Options, shows_options
+from trisplit.solver.result import Result
 from trisplit.solver.roles import Split
-from trisplit.terms.base import Term
 from trisplit.terms.custom import Proximable, Smooth
-from trisplit.terms.linear_maps import Matrix, lanczos
+from trisplit.terms.term import Term
 
 Resolvent = Callable[[Array, float], Any]
 
@@ -29,19 +30,20 @@ class _Resolvent(Proximable):
     def __init__(self, resolvent: Resolvent, name: str) -> None:
         function(resolvent, name)
         super().__init__(resolvent)
-        self._source = name
+        self.source = name
 
     def __repr__(self) -> str:
-        return self._source
+        return self.source
 
 
 class _Cocoercive(Smooth):
-    _source = "q"
+    source = "q"
 
     def __repr__(self) -> str:
-        return self._source
+        return self.source
 
 
+@shows_options
 def find_zero(
     resolvent_a: Resolvent | None,
     resolvent_b: Resolvent | None,
@@ -49,13 +51,7 @@ def find_zero(
     x0: Any,
     *,
     cocoercivity: float | None,
-    method: Method | None = None,
-    tol: float = TOL,
-    max_iter: int = MAX_ITER,
-    time_limit: float | None = None,
-    warm_start: Result | None = None,
-    callback: Callback | None = None,
-    progress: bool = False,
+    **keywords: Unpack[Keywords],
 ) -> Result:
     """Find x with 0 ∈ Ax + Bx + Qx, for maximally monotone A and B and a β-cocoercive Q.
 
@@ -76,17 +72,9 @@ def find_zero(
         h = _Cocoercive(None, q, None if unbounded else 1 / positive(cocoercivity, "cocoercivity"))
     f = None if resolvent_a is None else _Resolvent(resolvent_a, "resolvent_a")
     g = None if resolvent_b is None else _Resolvent(resolvent_b, "resolvent_b")
-    return minimize(
-        Split(f, g, h),
-        real_array(x0, "x0"),
-        method=method,
-        tol=tol,
-        max_iter=max_iter,
-        time_limit=time_limit,
-        warm_start=warm_start,
-        callback=callback,
-        progress=progress,
-    )
+    result = solve(Split(f, g, h), real_array(x0, "x0"), Options.of(keywords), finish=False)
+    warn_unless_converged(result)
+    return result
 
 
 def subdifferential(term: Term) -> Resolvent:
@@ -108,7 +96,7 @@ def normal_cone(constraint: Term) -> Resolvent:
     >>> normal_cone(ts.Box(0, 1))([3.0, -0.5], 1.0)
     array([1., 0.])
     """
-    if not isinstance(constraint, Term) or not constraint._indicator:
+    if not isinstance(constraint, Term) or not constraint.indicator:
         raise TypeError(f"constraint must be a set such as Box(0, 1), not {constraint!r}")
     return constraint.prox
 

@@ -1,30 +1,23 @@
 """Warm-started regularisation paths."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Unpack
 
 from trisplit._checks import function
-from trisplit.methods.splitting import Method
 from trisplit.solver.driver import warn_unless_converged
 from trisplit.solver.minimize import solve
-from trisplit.solver.options import MAX_ITER, TOL, Options
-from trisplit.solver.result import Callback, Result, Status
+from trisplit.solver.options import Keywords, Options, shows_options
+from trisplit.solver.result import Result, Status
 from trisplit.solver.roles import Split
-from trisplit.terms.base import Term
+from trisplit.terms.term import Term
 
 
+@shows_options
 def minimize_path(
     objective: Callable[[Any], Term | Split],
     values: Iterable[Any],
     x0: Any = None,
-    *,
-    method: Method | None = None,
-    tol: float = TOL,
-    max_iter: int = MAX_ITER,
-    time_limit: float | None = None,
-    warm_start: Result | None = None,
-    callback: Callback | None = None,
-    progress: bool = False,
+    **keywords: Unpack[Keywords],
 ) -> list[Result]:
     """Minimise ``objective(value)`` for each value in turn, each run starting where the last one ended.
 
@@ -39,7 +32,7 @@ def minimize_path(
     if isinstance(objective, Term):
         raise TypeError("objective must be a function from a value to a term, such as lambda w: fit + L1(w)")
     function(objective, "objective")
-    options = Options(method, tol, max_iter, time_limit, warm_start, callback, progress)
+    options = Options.of(keywords)
     results = []
     for value in values:
         results.append(solve(objective(value), x0, options))

@@ -1,13 +1,17 @@
 """What a solve returns, and what a callback sees."""
 
 import enum
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from trisplit._checks import Array
+from trisplit.core.function import Function
 from trisplit.methods.splitting import State
+from trisplit.terms.decomposition import is_written_with_a_map, summands
+from trisplit.terms.term import Term
 
 
 class Status(enum.StrEnum):
@@ -26,7 +30,10 @@ class Status(enum.StrEnum):
 
 
 class Record(NamedTuple):
-    """One evaluation of the splitting map. The stopping test, where it ran, gives the last two fields."""
+    """One evaluation of the splitting map. The stopping test, where it ran, gives the last two fields.
+
+    For a Newton step, ``residual`` is its length and ``step`` the share of the full step that was taken.
+    """
 
     iteration: int
     seconds: float
@@ -60,12 +67,45 @@ class Result:
     """An upper bound on the distance from ``x`` (or Kx) to the constraint that it misses most."""
     split: str = ""
     """Which term took which role."""
-    _resume: Any = field(default=None)
+    ray: Any = None
+    """After an unbounded ``diverged``, a unit direction along which the objective falls without bound."""
+    _resume: object = None
     _interrupted: bool = False
+    _multipliers: Sequence[tuple[Function, Array]] = ()
 
     @property
     def success(self) -> bool:
         return self.status is Status.CONVERGED
+
+    def dual(self, term: Term) -> Array:
+        """The multiplier of a term, given as the object that went into the sum of :func:`minimize`.
+
+        For ``f.of(K)`` it is y ∈ ∂f(Kx), shaped like Kx; otherwise it is a subgradient shaped like x. So
+        it is positive on an active upper bound, and Σ Kᵀy = 0 at the optimum. After ``infeasible`` it is
+        the term's part of the Farkas certificate.
+
+        >>> import trisplit as ts
+        >>> cap = ts.Box(None, 1.0).of([[1.0, 1.0]])
+        >>> ts.minimize(ts.SquaredDistance([2.0, 1.0]) + cap).dual(cap).round(4)
+        array([1.])
+        """
+        if not isinstance(term, Term):
+            raise TypeError(f"term must be one of the terms of the sum, not {type(term).__name__}")
+        if not self._multipliers:
+            raise ValueError("this result holds no multipliers; they come from minimize, and are not pickled")
+        known = dict(self._multipliers)
+        for summand in summands(term):
+            if summand not in known:
+                raise ValueError(
+                    f"{summand!r} is not a term of this sum; pass the very object that was added, with its factor"
+                )
+        found = [known[summand] for summand in summands(term)]
+        if len(found) > 1 and any(map(is_written_with_a_map, summands(term))):
+            raise ValueError("these terms have multipliers in different spaces; ask for each one's")
+        return np.array(sum(found))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_multipliers": ()}  # A copy of a term is not the term.
 
     def __repr__(self) -> str:
         figures = {"objective": self.objective, "gap": self.gap}
@@ -73,16 +113,34 @@ class Result:
         return f"{type(self).__name__}(status='{self.status}'{shown}, n_iter={self.n_iter})"
 
 
+R = TypeVar("R", bound=Result)
+
+
+def resume_of(result: Result | None) -> object:
+    """What the run that gave this result left for a warm start."""
+    return result and result._resume
+
+
+def with_resume(result: R, resume: object) -> R:
+    result._resume = resume
+    return result
+
+
+def was_interrupted(result: Result) -> bool:
+    return result._interrupted
+
+
 class Iterate:
     """What a callback receives after each evaluation of the map. Returning ``True`` stops the run.
 
-    ``w``, ``x``, ``y`` and ``z`` (the next iterate) are those of the map; each is a fresh copy.
+    ``w``, ``x``, ``y`` and ``z`` (the next iterate) are those of the map; each is a fresh copy. If
+    ``newton`` is true, this was a step of the finish, from ``w`` to the other three.
     """
 
     def __init__(self, iteration: int, seconds: float, state: State) -> None:
         self.iteration, self.seconds = iteration, seconds
         self.residual, self.step = state.residual, state.step
-        self.inertia, self.accepted = state.inertia, state.accepted
+        self.inertia, self.accepted, self.newton = state.inertia, state.accepted, state.newton
         self._state = state
 
     def _copy(self, vector: Any) -> Any:

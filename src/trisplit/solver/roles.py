@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from trisplit._checks import Shape
-from trisplit.terms.base import Sum, Term
+from trisplit.methods.formulation import Piece, Roles
+from trisplit.terms.base import Expression, Sum, added
 from trisplit.terms.custom import Proximable
-from trisplit.terms.linear_maps import LinearMap
-from trisplit.terms.merging import merge
+from trisplit.terms.decomposition import Part, decompose
+from trisplit.terms.merging import members, merge
+from trisplit.terms.term import Term
 
 
 @dataclass(frozen=True)
@@ -28,91 +30,57 @@ class Split:
 
     def __post_init__(self) -> None:
         for name in "fgh":
-            if not isinstance(getattr(self, name), Term | None):
+            if not isinstance(getattr(self, name), Expression | None):
                 raise TypeError(f"{name} must be a term; wrap a function in Smooth(…) or Proximable(…)")
         if self.f is None and self.g is None and self.h is None:
             raise ValueError("a Split needs at least one of f, g and h")
         if self.h is not None and not self.h.smooth:
             raise TypeError(f"h must be smooth, but {self.h!r} has no gradient; give it the role f or g")
 
-    def _total(self) -> Term:
-        return Sum(term for term in (self.f, self.g, self.h) if term is not None)
+
+def total_of(objective: Expression | Split) -> Expression:
+    if isinstance(objective, Split):
+        return Sum(term for term in (objective.f, objective.g, objective.h) if term is not None)
+    return objective
 
 
-@dataclass(frozen=True)
-class Piece:
-    """x ↦ term(Kx), with a proximable term. K is ``None`` for the identity."""
-
-    term: Term
-    K: LinearMap | None = None
-
-    def __repr__(self) -> str:
-        return repr(self.term) if self.K is None else f"({self.term!r})∘K"
-
-
-@dataclass(frozen=True)
-class Roles:
-    """f is the sum of ``pieces``. Unless that is one plain term, the map runs on a product space."""
-
-    pieces: Sequence[Piece]
-    g: Term | None
-    h: Term | None
-    shape: Shape
-
-    @property
-    def lifted(self) -> bool:
-        return len(self.pieces) > 1 or any(piece.K is not None for piece in self.pieces)
-
-    @property
-    def nonsmooth(self) -> list[Piece]:
-        return [*([] if self.g is None else [Piece(self.g)]), *self.pieces]
-
-    def describe(self) -> str:
-        f = " + ".join(map(repr, self.pieces)) or "0"
-        how = "lifted to a product space (PD3O)" if self.lifted else "by its prox"
-        return (
-            f"g = {self.g or 0!r}: by its prox; x lies exactly in its domain\n"
-            f"f = {f}: {how}\n"
-            f"h = {self.h or 0!r}: by its gradient"
-        )
-
-
-def _pieces(parts: Sequence[Term], shape: Shape, role: str) -> list[Piece]:
+def _pieces(parts: Sequence[Part], shape: Shape, role: str) -> list[Piece]:
     """The plain terms, merged, and then the terms of linear maps."""
-    pieces = [Piece(term) for term in merge([part for part in parts if part._proximable], shape)]
+    merged = merge([part.whole for part in parts if part.whole.proximable], shape)
+    pieces = [Piece(term, merged=members(term)) for term in merged]
     for part in parts:
-        if not part._proximable:
-            form = part._as_composition(shape)
-            if form is None or not form[0]._proximable:
-                raise TypeError(f"{role} needs a prox, which {part!r} lacks; give it the role h")
-            pieces.append(Piece(*form))
+        if part.piece is None:
+            raise TypeError(f"{role} needs a prox, which {part.whole!r} lacks; give it the role h")
+        if not part.whole.proximable:
+            pieces.append(part.piece)
     return pieces
 
 
 def _exactness_rank(piece: Piece) -> tuple[bool, bool, bool, bool]:
     """g holds exactly at x, so it goes to a restricted domain, then a constraint, then to sparsity."""
-    terms = piece.term._members()
-    known = [term for term in terms if term._constrains and not isinstance(term, Proximable)]
-    restricted = any(not term._indicator for term in known)
-    return restricted, bool(known), piece.term._constrains, any(term._entrywise for term in terms)
+    known = [term for term in piece.members if term.constrains and not isinstance(term, Proximable)]
+    restricted = any(not term.indicator for term in known)
+    return restricted, bool(known), piece.term.constrains, any(term.entrywise for term in piece.members)
 
 
-def assign_roles(objective: Term | Split, shape: Shape) -> Roles:
+def assign_roles(objective: Expression | Split, shape: Shape) -> tuple[Roles, list[Part]]:
+    """The roles, and the parts of the sum that fill them."""
     if isinstance(objective, Split):
         return _given_roles(objective, shape)
-    parts = objective._parts(shape)
-    smooth = [part for part in parts if part.smooth]
-    pieces = _pieces([part for part in parts if not part.smooth], shape, "a non-smooth term")
+    parts = decompose(objective, shape)
+    smooth = [part.whole for part in parts if part.whole.smooth]
+    pieces = _pieces([part for part in parts if not part.whole.smooth], shape, "a non-smooth term")
     exact = max((piece for piece in pieces if piece.K is None), key=_exactness_rank, default=None)
     rest = [piece for piece in pieces if piece is not exact]
-    return Roles(rest, exact.term if exact else None, Sum(smooth).simplified() if smooth else None, shape)
+    return Roles(rest, exact, added(smooth) if smooth else None, shape), parts
 
 
-def _given_roles(split: Split, shape: Shape) -> Roles:
+def _given_roles(split: Split, shape: Shape) -> tuple[Roles, list[Part]]:
+    of_f, of_g, of_h = ([] if term is None else decompose(term, shape) for term in (split.f, split.g, split.h))
     f, g = (
-        [] if term is None else [Piece(term)] if term._proximable else _pieces(term._parts(shape), shape, role)
-        for term, role in ((split.f, "f"), (split.g, "g"))
+        [Piece(term)] if term is not None and term.smooth and term.proximable else _pieces(parts, shape, role)
+        for term, parts, role in ((split.f, of_f, "f"), (split.g, of_g, "g"))
     )
     if len(g) > 1 or (g and g[0].K is not None):
         raise TypeError(f"g needs a closed-form prox, which {split.g!r} lacks; give it the role f")
-    return Roles(f, g[0].term if g else None, split.h, shape)
+    return Roles(f, g[0] if g else None, split.h, shape), of_f + of_g + of_h

@@ -1,27 +1,85 @@
-"""New terms from old: shifts, tilts, conjugates and envelopes."""
+"""New functions from old: shifts, tilts, conjugates and envelopes."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from trisplit._checks import Array, Shape, non_negative, positive, real_array
+from trisplit._checks import Array, ArrayLike, Shape, non_negative, positive, real_array
 from trisplit._linalg import dot, norm
-from trisplit.terms.base import QuadraticForm, Step, Term, Wrapper, is_close
+from trisplit.core.derivatives import Derivative, Jacobian
+from trisplit.core.function import Conjugacy, Corners, Minorant, Step
+from trisplit.terms.base import VANISHING_STEP, Expression, Rows, Wrapper, is_close
 from trisplit.terms.composition import Composed
-from trisplit.terms.quadratics import Linear, SquaredL2
+
+# A conjugate that is not known is climbed by proximal steps, from this first length, growing fivefold this often.
+_FIRST_CLIMB, _CLIMBS = 1e-3, 24
 
 
-def _require_prox(term: Term, purpose: str) -> None:
-    if not term._proximable:
+def _require_prox(term: Expression, purpose: str) -> None:
+    if not term.proximable:
         raise TypeError(f"{purpose} needs a term with a closed-form prox, which {term!r} lacks")
+
+
+def _finite_value(term: Expression, x: Array) -> float:
+    """The value at a point that the term's own prox gave."""
+    return 0.0 if term.indicator else term.value_at(x)
+
+
+class Parabola(Expression):
+    """Σ ½·weightsᵢ(xᵢ − centerᵢ)² + linearᵢxᵢ."""
+
+    smooth = entrywise = constant_hessian = True
+
+    def __init__(self, weights: Array, center: Array | None = None, linear: Array | None = None) -> None:
+        self._weights, self._center, self._linear = weights, center, linear
+        self._unweighted, self._flat = weights.ndim == 0 and weights == 1, not weights.any()
+
+    @property
+    def lipschitz(self) -> float:
+        return float(self._weights.max())
+
+    def _offset(self, x: Array) -> Array:
+        return x if self._center is None else x - self._center
+
+    def value_at(self, x: Array) -> float:
+        offset = self._offset(x)
+        value = 0.0 if self._flat else 0.5 * dot(offset, offset if self._unweighted else self._weights * offset)
+        return value if self._linear is None else value + float(np.sum(self._linear * x))
+
+    def gradient_at(self, x: Array) -> Array:
+        slope = self._offset(x) if self._unweighted else self._weights * self._offset(x)
+        return slope if self._linear is None else slope + self._linear
+
+    def prox_at(self, v: Array, step: Step) -> Array:
+        pull = step * self._weights
+        v = v if self._center is None else v + pull * self._center
+        return np.asarray((v if self._linear is None else v - step * self._linear) / (1 + pull))
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        linear, curved = 0.0 if self._linear is None else self._linear, self._weights > 0
+        y = y if curved.all() else np.where(curved, y, linear)
+        excess = y - linear
+        value = 0.5 * dot(excess, excess / np.where(curved, self._weights, 1))
+        return y, value if self._center is None else value + dot(excess, self._center + np.zeros(y.shape))
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        return np.asarray(1 / (1 + step * self._weights))
+
+    def hessian_at(self, x: Array) -> Jacobian:
+        return self._weights
+
+    def strong_convexity(self) -> float:
+        return float(self._weights.min())
+
+    def curvature(self, shape: Shape) -> Array:
+        return self._weights
 
 
 class _WithArray(Wrapper):
     """A wrapper with one array parameter that broadcasts against the variable."""
 
-    def __init__(self, term: Term, array: Any, name: str) -> None:
+    def __init__(self, term: Expression, array: ArrayLike, name: str) -> None:
         super().__init__(term)
         self.array, self._name = real_array(array, name), name
         self.shape = term.shape or self.array.shape or None
@@ -42,55 +100,76 @@ class _WithArray(Wrapper):
 class Shifted(_WithArray):
     """x ↦ term(x − center)."""
 
-    def __init__(self, term: Term, center: Any) -> None:
+    def __init__(self, term: Expression, center: ArrayLike) -> None:
         super().__init__(term, center, "center")
+        self.exact_minorants = term.exact_minorants
 
     def __repr__(self) -> str:
         return f"{self.term!r}.shift(…)"
 
-    def _value(self, x: Array) -> float:
-        value = self.term._value(x - self.array)
-        if value == math.inf and self._indicator and self._proximable and is_close(x, self._prox(x, 1.0)):
+    def value_at(self, x: Array) -> float:
+        value = self.term.value_at(x - self.array)
+        if value == math.inf and self.indicator and self.proximable and is_close(x, self.prox_at(x, 1.0)):
             return 0.0  # Subtracting a large centre rounds more than the inner set allows for.
         return value
 
-    def _prox(self, v: Array, step: Step) -> Array:
-        return np.asarray(self.array + self.term._prox(v - self.array, step))
+    def prox_at(self, v: Array, step: Step) -> Array:
+        inside = v - self.array
+        moved = self.term.prox_at(inside, step)
+        # An entry that the prox leaves alone must keep every digit, or its multiplier would not be 0.
+        return np.where(moved == inside, v, self.array + moved)
 
-    def _gradient(self, x: Array) -> Array:
-        return self.term._gradient(x - self.array)
+    def gradient_at(self, x: Array) -> Array:
+        return self.term.gradient_at(x - self.array)
 
-    def _parts(self, shape: Shape) -> Sequence[Term]:
-        parts: list[Term] = []
+    def conjugate_near(self, y: Array) -> Conjugacy | None:
+        found = self.term.conjugate_near(y)
+        return found and (found[0], found[1] + dot(found[0], self.array + np.zeros(y.shape)))
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        return self.term.prox_derivative(v - self.array, step)
+
+    def hessian_at(self, x: Array) -> Jacobian:
+        return self.term.hessian_at(x - self.array)
+
+    def corners(self) -> Corners | None:
+        inner, center = self.term.corners(), self.array
+        if inner is None:
+            return None
+        moved = inner._replace(lower=inner.lower + center, upper=inner.upper + center, kink=inner.kink + center)
+        return moved.tilted(-inner.quadratic * center)
+
+    def minorant(self, x: Array, move: Array) -> Minorant:
+        inner = self.term.minorant(x - self.array, move)
+        return inner._replace(conjugate=inner.conjugate + float(np.sum(inner.slope * self.array)))
+
+    def strong_convexity(self) -> float:
+        return self.term.strong_convexity()
+
+    def curvature(self, shape: Shape) -> Array | float | None:
+        return self.term.curvature(shape)
+
+    def _parts(self, shape: Shape) -> Sequence[Expression]:
+        parts: list[Expression] = []
         for part in self.term._parts(shape):
-            form = None if part.smooth or part._proximable else part._as_composition(shape)
-            if form is None:
-                parts.append(Shifted(part, self.array))
-            else:
-                outer, K = form
-                parts.append(Composed(Shifted(outer, K.forward(self.array + np.zeros(shape))), K))
+            shifted = Shifted(part, self.array)
+            rows = None if part.smooth or part.proximable else shifted._rows(shape)
+            parts.append(shifted if rows is None else Composed(rows.outer, rows.K))
         return parts
 
-    def _quadratic_form(self, shape: Shape) -> QuadraticForm | None:
-        form = self.term._quadratic_form(shape)
-        if form is None:
-            return None
-        return form[0], form[1] - form[0] @ np.broadcast_to(self.array, shape).ravel()
-
-    def _strong_convexity(self) -> float:
-        return self.term._strong_convexity()
-
-    def _curvature(self, shape: Shape) -> Any:
-        return self.term._curvature(shape)
+    def _rows(self, shape: Shape) -> Rows | None:
+        rows = self.term._rows(shape)
+        return rows and rows._replace(outer=Shifted(rows.outer, rows.K.forward(self.array + np.zeros(shape))))
 
 
 class Tilted(_WithArray):
     """x ↦ term(x) + ⟨linear, x⟩ + ½·quadratic·‖x‖²."""
 
-    def __init__(self, term: Term, linear: Any, quadratic: float) -> None:
+    def __init__(self, term: Expression, linear: ArrayLike, quadratic: float) -> None:
         super().__init__(term, linear, "linear")
         self.quadratic = non_negative(quadratic, "quadratic")
-        self._indicator = False
+        self._tilt = Parabola(np.array(self.quadratic), linear=self.array)
+        self.indicator = False
 
     @property
     def lipschitz(self) -> float | None:
@@ -100,58 +179,88 @@ class Tilted(_WithArray):
     def __repr__(self) -> str:
         return f"{self.term!r}.tilt(…)"
 
-    def _value(self, x: Array) -> float:
-        return self.term._value(x) + float(np.sum(self.array * x)) + 0.5 * self.quadratic * dot(x, x)
+    def value_at(self, x: Array) -> float:
+        return self.term.value_at(x) + self._tilt.value_at(x)
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: Step) -> Array:
         shrink = 1 / (1 + step * self.quadratic)
-        return self.term._prox(shrink * (v - step * self.array), shrink * step)
+        return self.term.prox_at(shrink * (v - step * self.array), shrink * step)
 
-    def _gradient(self, x: Array) -> Array:
-        return np.asarray(self.term._gradient(x) + self.array + self.quadratic * x)
+    def gradient_at(self, x: Array) -> Array:
+        return np.asarray(self.term.gradient_at(x) + self._tilt.gradient_at(x))
 
-    def _parts(self, shape: Shape) -> Sequence[Term]:
-        if self._proximable and not self.smooth:
-            return (self,)
-        return [*self.term._parts(shape), Linear(self.array), SquaredL2(self.quadratic)]
+    def conjugate_near(self, y: Array) -> Conjugacy | None:
+        inside = y - self.array
+        if self.quadratic and self.proximable and self.has_value:  # The supremum is then reached at a prox.
+            top = self.term.prox_at(inside / self.quadratic, 1 / self.quadratic)
+            return y, dot(inside - 0.5 * self.quadratic * top, top) - _finite_value(self.term, top)
+        found = None if self.quadratic else self.term.conjugate_near(inside)
+        return found and (np.where(found[0] == inside, y, found[0] + self.array), found[1])
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        shrink = 1 / (1 + step * self.quadratic)
+        inner = self.term.prox_derivative(shrink * (v - step * self.array), shrink * step)
+        return Derivative.of(inner, v.shape).affine(0.0, np.ravel(shrink) if np.ndim(shrink) else shrink)
+
+    def hessian_at(self, x: Array) -> Jacobian:
+        return Derivative.of(self.term.hessian_at(x), x.shape).affine(self.quadratic, 1.0)
+
+    def corners(self) -> Corners | None:
+        inner = self.term.corners()
+        return inner and inner.tilted(self.array, self.quadratic)
+
+    def _parts(self, shape: Shape) -> Sequence[Expression]:
+        return (self,) if self.proximable and not self.smooth else [*self.term._parts(shape), self._tilt]
 
 
 class Conjugate(Wrapper):
     """y ↦ supₓ ⟨x, y⟩ − term(x), whose prox comes from Moreau's identity."""
 
-    def __init__(self, term: Term) -> None:
+    def __init__(self, term: Expression) -> None:
         _require_prox(term, "conjugate()")
         super().__init__(term)
-        self.smooth = False
-        self._indicator, self._homogeneous, self._constrains = term._homogeneous, term._indicator, True
+        self.smooth = self.constant_hessian = False
+        self.indicator, self._homogeneous, self.constrains = term._homogeneous, term.indicator, True
 
     @property
     def lipschitz(self) -> float | None:
         return None
 
-    def conjugate(self) -> Term:
-        return self.term
-
     def __repr__(self) -> str:
         return f"{self.term!r}.conjugate()"
 
-    def _prox(self, v: Array, step: Step) -> Array:
-        if self._indicator:
-            step = 1.0
-        return np.asarray(v - step * self.term._prox(v / step, 1 / step))
+    def prox_at(self, v: Array, step: Step) -> Array:
+        step = 1.0 if self.indicator else step
+        return np.asarray(v - step * self.term.prox_at(v / step, 1 / step))
 
-    def _value(self, x: Array) -> float:
-        if self._indicator:
-            return 0.0 if is_close(x, self._prox(x, 1.0)) else math.inf
-        # Climb to the supremum by proximal steps of growing length; it is reached when they stop moving.
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        step = 1.0 if self.indicator else step
+        return Derivative.of(self.term.prox_derivative(v / step, 1 / step), v.shape).affine(1.0, -1.0)
+
+    def conjugate_near(self, y: Array) -> Conjugacy | None:
+        if not self.term.has_value:
+            return None
+        inside = self.term.prox_at(y, VANISHING_STEP) if self.term.constrains else y
+        return inside, _finite_value(self.term, inside)
+
+    def value_at(self, x: Array) -> float:
+        if self.indicator:
+            return 0.0 if is_close(x, self.prox_at(x, 1.0)) else math.inf
+        found = self.term.conjugate_near(x.astype(float))
+        if found is not None:
+            return found[1] if is_close(x, found[0]) else math.inf
+        return self._climb(x)
+
+    def _climb(self, x: Array) -> float:
+        """The supremum is reached when proximal steps of growing length stop moving."""
         y = x.astype(float)
-        point = self.term._prox(np.zeros_like(y), 1.0)
+        point = self.term.prox_at(np.zeros_like(y), 1.0)
         size = norm(y) or 1.0
-        step = (norm(point) or size) / size * 1e-3
-        for _ in range(24):
-            previous, point = point, self.term._prox(point + step * y, step)
-            if norm(point - previous) <= (1e-6 if x.dtype == np.float32 else 1e-10) * step * size:
-                return dot(point, y) - (0.0 if self.term._indicator else self.term._value(point))
+        step = (norm(point) or size) / size * _FIRST_CLIMB
+        for _ in range(_CLIMBS):
+            previous, point = point, self.term.prox_at(point + step * y, step)
+            if is_close(x, y - (point - previous) / step):
+                return dot(point, y) - _finite_value(self.term, point)
             step *= 5
         return math.inf
 
@@ -159,12 +268,12 @@ class Conjugate(Wrapper):
 class Envelope(Wrapper):
     """The Moreau envelope x ↦ minᵤ term(u) + ‖x − u‖²/(2·smoothing)."""
 
-    def __init__(self, term: Term, smoothing: float) -> None:
+    def __init__(self, term: Expression, smoothing: float) -> None:
         _require_prox(term, "envelope()")
         super().__init__(term)
         self.smoothing = positive(smoothing, "smoothing")
         self.smooth = True
-        self._indicator = self._constrains = self._homogeneous = False
+        self.indicator = self.constrains = self._homogeneous = False
 
     @property
     def lipschitz(self) -> float | None:
@@ -173,31 +282,26 @@ class Envelope(Wrapper):
     def __repr__(self) -> str:
         return f"{self.term!r}.envelope({self.smoothing:g})"
 
-    def _value(self, x: Array) -> float:
-        nearest = self.term._prox(x, self.smoothing)
-        inner = 0.0 if self.term._indicator else self.term._value(nearest)
-        return inner + norm(x - nearest) ** 2 / (2 * self.smoothing)
+    def value_at(self, x: Array) -> float:
+        nearest = self.term.prox_at(x, self.smoothing)
+        return _finite_value(self.term, nearest) + norm(x - nearest) ** 2 / (2 * self.smoothing)
 
-    def _gradient(self, x: Array) -> Array:
-        return np.asarray((x - self.term._prox(x, self.smoothing)) / self.smoothing)
+    def gradient_at(self, x: Array) -> Array:
+        return np.asarray((x - self.term.prox_at(x, self.smoothing)) / self.smoothing)
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: Step) -> Array:
         total = step + self.smoothing
-        return np.asarray(v + step / total * (self.term._prox(v, total) - v))
+        return np.asarray(v + step / total * (self.term.prox_at(v, total) - v))
 
+    def conjugate_near(self, y: Array) -> Conjugacy | None:
+        found = self.term.conjugate_near(y)
+        return found and (found[0], found[1] + 0.5 * self.smoothing * dot(found[0], found[0]))
 
-class SquaredDistanceToSet(Envelope):
-    """½ dist(x, C)², for a constraint C: a soft version of it.
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        total = step + self.smoothing
+        share = np.ravel(step / total) if np.ndim(step) else step / total
+        return Derivative.of(self.term.prox_derivative(v, total), v.shape).affine(1 - share, share)
 
-    >>> import trisplit as ts
-    >>> ts.SquaredDistanceToSet(ts.Box(0, 1))([3.0, 0.5])
-    2.0
-    """
-
-    def __init__(self, constraint: Term) -> None:
-        if not isinstance(constraint, Term) or not constraint._indicator:
-            raise TypeError(f"constraint must be a set such as Box(0, 1), not {constraint!r}")
-        super().__init__(constraint, 1.0)
-
-    def __repr__(self) -> str:
-        return f"SquaredDistanceToSet({self.term!r})"
+    def hessian_at(self, x: Array) -> Jacobian:
+        inner = Derivative.of(self.term.prox_derivative(x, self.smoothing), x.shape)
+        return inner.affine(1 / self.smoothing, -1 / self.smoothing)

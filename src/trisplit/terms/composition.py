@@ -1,22 +1,22 @@
 """A term of a linear map."""
 
 import functools
+import math
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
-
-from trisplit._checks import Array, Shape, count
-from trisplit.terms.base import QuadraticForm, Sum, Term, Wrapper, common_dtype
-from trisplit.terms.linear_maps import LinearMap, Matrix
+from trisplit._checks import Array, MatrixLike, Shape, count
+from trisplit.core.derivatives import Derivative, Jacobian
+from trisplit.core.linear_maps import LinearMap
+from trisplit.core.matrix import Matrix
+from trisplit.terms.base import Expression, Rows, Sum, Wrapper, common_dtype
 
 
 class Composed(Wrapper):
     """x ↦ term(Kx); see :meth:`Term.of`."""
 
-    def __init__(self, term: Term, K: Any, shape: Shape | None = None) -> None:
+    def __init__(self, term: Expression, K: MatrixLike | LinearMap, shape: Shape | None = None) -> None:
         super().__init__(term)
-        self._proximable = self._entrywise = False
+        self.proximable = self.entrywise = False
         self._maps: dict[Shape, LinearMap] = {}
         self._matrix: Matrix | None = None
         if isinstance(K, LinearMap):
@@ -25,7 +25,7 @@ class Composed(Wrapper):
             return
         self._matrix = matrix = Matrix(K, "K")
         self._dtype = common_dtype([term._dtype, matrix.dtype])
-        self._precision = max(term._precision, matrix.precision)
+        self.precision = max(term.precision, matrix.precision)
         if shape is not None:
             self.shape = tuple(count(size, "shape") for size in shape)
         elif term.shape is not None and len(term.shape) == 2 and term.shape[0] == matrix.rows:
@@ -34,7 +34,7 @@ class Composed(Wrapper):
             self.shape = matrix.in_shape
         self._map(self.shape)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_maps": {} if self._matrix else self._maps}  # Closures do not pickle.
 
     def _map(self, shape: Shape) -> LinearMap:
@@ -42,8 +42,8 @@ class Composed(Wrapper):
             if self._matrix is None:
                 raise ValueError(f"{self!r} takes a variable of shape {self.shape}, not {shape}")
             K, wanted = self._matrix.acting_on(shape), self.term.shape
-            if wanted is not None and wanted != K.out_shape and np.prod(wanted) == np.prod(K.out_shape):
-                K = LinearMap(lambda x, apply=K.forward: apply(x).reshape(wanted), K.adjoint, shape, wanted)  # type: ignore[misc]
+            if wanted is not None and wanted != K.out_shape and math.prod(wanted) == K.rows:
+                K = K.reshaped(wanted)
             self._maps[shape] = K
         return self._maps[shape]
 
@@ -60,39 +60,33 @@ class Composed(Wrapper):
     def _check_shape(self, shape: Shape) -> None:
         self.term._check_shape(self._map(shape).out_shape)
 
-    def _value(self, x: Array) -> float:
-        return self.term._value(self._map(x.shape).forward(x))
+    def value_at(self, x: Array) -> float:
+        return self.term.value_at(self._map(x.shape).forward(x))
 
-    def _gradient(self, x: Array) -> Array:
+    def gradient_at(self, x: Array) -> Array:
         K = self._map(x.shape)
-        return K.adjoint(self.term._gradient(K.forward(x)))
+        return K.adjoint(self.term.gradient_at(K.forward(x)))
 
-    def _parts(self, shape: Shape) -> Sequence[Term]:
-        return [self] if self.smooth else composed_parts(self.term, self._map(shape))
+    def hessian_at(self, x: Array) -> Jacobian:
+        return hessian_through(self.term, self._map(x.shape), x)
 
-    def _quadratic_form(self, shape: Shape) -> QuadraticForm | None:
+    def _parts(self, shape: Shape) -> Sequence[Expression]:
         K = self._map(shape)
-        form = self.term._quadratic_form(K.out_shape) if np.prod(K.out_shape) <= 2000 else None
-        if form is None:
-            return None
-        matrix = K.dense()
-        return matrix.T @ form[0] @ matrix, matrix.T @ form[1]
+        inner = self.term._parts(K.out_shape)
+        return [self] if self.smooth and list(inner) == [self.term] else [composed(part, K, self) for part in inner]
 
-    def _curvature(self, shape: Shape) -> Any:
-        inner = self.term.lipschitz
-        squares = self._matrix.column_squares() if self._matrix else None
-        if inner is None or squares is None:
-            return None
-        return inner * (squares.reshape(shape) if squares.size == np.prod(shape) else squares[:, None])
-
-    def _as_composition(self, shape: Shape) -> tuple[Term, Any] | None:
-        return self.term, self._map(shape)
+    def _rows(self, shape: Shape) -> Rows:
+        return Rows(self.term, self._map(shape))
 
 
-def composed_parts(term: Term, K: LinearMap) -> list[Term]:
-    """The parts of x ↦ term(Kx), with maps of maps multiplied out."""
-    parts: list[Term] = []
-    for part in term._parts(K.out_shape):
-        form = None if part.smooth or part._proximable else part._as_composition(K.out_shape)
-        parts.append(Composed(part, K) if form is None else Composed(form[0], form[1].after(K)))
-    return parts
+def hessian_through(outer: Expression, K: LinearMap, x: Array) -> Jacobian:
+    inner = Derivative.of(outer.hessian_at(K.forward(x)), K.out_shape)
+    return lambda direction: K.adjoint(inner(K.forward(direction)))
+
+
+def composed(part: Expression, K: LinearMap, source: Expression) -> Expression:
+    """x ↦ part(Kx), with maps of maps multiplied out. It has the precision of ``source``."""
+    rows = None if part.smooth or part.proximable else part._rows(K.out_shape)
+    result = Composed(part, K) if rows is None else Composed(rows.outer, rows.K.after(K))
+    result.precision = source.precision
+    return result

@@ -1,40 +1,20 @@
 """Terms made from a user's own functions."""
 
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
-import numpy as np
+from trisplit._checks import Array, ArrayLike, function, non_negative
+from trisplit.core.function import Step
+from trisplit.terms.guards import checked_output, checked_value
+from trisplit.terms.term import Term
 
-from trisplit._checks import Array, function, non_negative
-from trisplit._errors import NonFiniteError, OverflowedError
-from trisplit.terms.base import Step, Term
-
-
-def checked_output(output: Any, like: Array, source: str) -> Array:
-    """A private copy of what a user's function returned, which may be a buffer that it reuses."""
-    if output is None or np.iscomplexobj(output):
-        raise TypeError(f"{source} must return a real array, not {'None' if output is None else 'complex'}")
-    result = np.array(output, dtype=like.dtype)
-    if result.shape != like.shape:
-        raise ValueError(f"{source} returned shape {result.shape} for a variable of shape {like.shape}")
-    if np.isnan(result).any():
-        raise NonFiniteError(f"{source} returned NaN")
-    if np.isinf(result).any():
-        raise OverflowedError(f"{source} returned infinity")
-    return result
+Point: TypeAlias = Any  # An array; in minimize_blocks, a tuple or dict of them.
 
 
-def _checked_value(value: Callable[[Array], float] | None, x: Array, owner: str) -> float:
+def _value_of(value: Callable[[Array], float] | None, x: Array, owner: str) -> float:
     if value is None:
         raise TypeError(f"this {owner} was built without a value function")
-    output = np.asarray(value(x.copy()))
-    if output.size != 1 or output.dtype.kind not in "fiub":
-        raise TypeError(f"the value function of {owner} must return one real number")
-    result = float(output.item())
-    if math.isnan(result) or result == -math.inf:
-        raise NonFiniteError(f"the value function of {owner} returned {'NaN' if result != result else result}")
-    return result
+    return checked_value(value(x.copy()), f"the value function of {owner}")
 
 
 class Smooth(Term):
@@ -47,28 +27,34 @@ class Smooth(Term):
     """
 
     smooth = True
-    _proximable = False
-    _source = "the gradient function of Smooth"
+    proximable = False
+    source = "the gradient function of Smooth"
 
     def __init__(
-        self, value: Callable[[Any], float] | None, gradient: Callable[[Any], Any], lipschitz: float | None = None
+        self, value: Callable[[Point], float] | None, gradient: Callable[[Point], Point], lipschitz: float | None = None
     ) -> None:
         if value is not None:
             function(value, "value")
         function(gradient, "gradient")
         self._value_function, self._gradient_function = value, gradient
-        self._has_value = value is not None
+        self.has_value = value is not None
         self._lipschitz = None if lipschitz is None else non_negative(lipschitz, "lipschitz")
 
     @property
     def lipschitz(self) -> float | None:
         return self._lipschitz
 
-    def _value(self, x: Array) -> float:
-        return _checked_value(self._value_function, x, "Smooth")
+    def value_at(self, x: Array) -> float:
+        return _value_of(self._value_function, x, "Smooth")
 
-    def _gradient(self, x: Array) -> Array:
-        return checked_output(self._gradient_function(x.copy()), x, self._source)
+    def gradient_at(self, x: Array) -> Array:
+        return checked_output(self._gradient_function(x.copy()), x, self.source)
+
+
+def on_vectors(term: Smooth, unpack: Callable[[Array], Point], pack: Callable[[Point], Array]) -> Smooth:
+    """A function of several blocks, as a function of the vector that holds them all."""
+    value, gradient = term._value_function, term._gradient_function
+    return Smooth(value and (lambda x: value(unpack(x))), lambda x: pack(gradient(unpack(x))), term.lipschitz)
 
 
 class Proximable(Term):
@@ -82,18 +68,20 @@ class Proximable(Term):
     array([ 2., -1.])
     """
 
-    _constrains = True  # It may, for all we know.
-    _source = "the prox function of Proximable"
+    constrains = True  # It may, for all we know.
+    source = "the prox function of Proximable"
 
-    def __init__(self, prox: Callable[[Array, float], Any], value: Callable[[Array], float] | None = None) -> None:
+    def __init__(
+        self, prox: Callable[[Array, float], ArrayLike], value: Callable[[Array], float] | None = None
+    ) -> None:
         function(prox, "prox")
         if value is not None:
             function(value, "value")
         self._prox_function, self._value_function = prox, value
-        self._has_value = value is not None
+        self.has_value = value is not None
 
-    def _value(self, x: Array) -> float:
-        return _checked_value(self._value_function, x, "Proximable")
+    def value_at(self, x: Array) -> float:
+        return _value_of(self._value_function, x, "Proximable")
 
-    def _prox(self, v: Array, step: Step) -> Array:
-        return checked_output(self._prox_function(v.copy(), step), v, self._source)
+    def prox_at(self, v: Array, step: Step) -> Array:
+        return checked_output(self._prox_function(v.copy(), float(step)), v, self.source)

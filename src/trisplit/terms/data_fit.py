@@ -2,59 +2,58 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from trisplit._checks import Array, Shape, non_negative_array, positive, real_array
+from trisplit._checks import (
+    Array,
+    ArrayLike,
+    MatrixLike,
+    Shape,
+    non_negative_array,
+    positive,
+    real_array,
+)
 from trisplit._linalg import DOUBLE, eigh
+from trisplit.core.clock import READ
+from trisplit.core.derivatives import Jacobian
+from trisplit.core.function import Function, Minorant, Step
+from trisplit.core.linear_maps import LinearMap
+from trisplit.core.matrix import Matrix
 from trisplit.terms import losses
-from trisplit.terms.base import QuadraticForm, Scaled, Step, Sum, Term
-from trisplit.terms.distributed import DistributedRows, gathered, is_dask
+from trisplit.terms.base import Rows, Scaled, Sum
+from trisplit.terms.composition import hessian_through
+from trisplit.terms.distributed import DistributedRows, as_dask, gathered
 from trisplit.terms.incremental import updated_products
-from trisplit.terms.linear_maps import Matrix
-from trisplit.terms.losses import Loss, weighted
+from trisplit.terms.losses import Loss, PredictionLoss, weighted
+from trisplit.terms.term import Term
 
 Gradient = Callable[[Array], Array]
 
-_LARGEST_GRAM = 2000
-
-
-class _PredictionLoss(Term):
-    """Σ weightsᵢ loss(zᵢ, targetᵢ), as a term of the predictions z."""
-
-    smooth = True
-
-    def __init__(self, loss: Loss, target: Array, weights: Array | None) -> None:
-        self.loss, self.target, self.weights = loss, target, weights
-        self._entrywise = not isinstance(loss, losses.CrossEntropy)
-
-    @property
-    def lipschitz(self) -> float:
-        return self.loss.curvature * (1.0 if self.weights is None else float(self.weights.max()))
-
-    def _value(self, x: Array) -> float:
-        return float(weighted(self.loss.values(x, self.target), self.weights).sum(dtype=float))
-
-    def _gradient(self, x: Array) -> Array:
-        return weighted(self.loss.derivative(x, self.target), self.weights)
-
-    def _prox(self, v: Array, step: Step) -> Array:
-        return self.loss.prox(v, self.target, weighted(step + np.zeros(v.shape), self.weights))
+_LARGEST_GRAM = 2000  # Columns. Beyond it AᵀA is too slow to decompose for a prox.
+_ROUND_TRIP = 0.02  # Seconds, to a cluster and back.
+_COLUMNS_PER_GRADIENT = 40  # Forming AᵀA takes as long as a gradient for every 40 columns.
 
 
 class _DataFit(Term):
     """Σ weightsᵢ loss(aᵢᵀx, targetᵢ). A is dense, sparse, a linear operator, or a Dask array."""
 
     smooth = True
-    _proximable = False
+    proximable = False
     shape: Shape
 
     def __init__(
-        self, A: Any, target: Array, name: str, loss: Loss, weights: Any, outputs: Shape | None = None
+        self,
+        A: MatrixLike,
+        target: Array,
+        name: str,
+        loss: Loss,
+        weights: ArrayLike | None,
+        outputs: Shape | None = None,
     ) -> None:
-        self._matrix = None if is_dask(A) else Matrix(A, "A")
-        rows, columns = DistributedRows.shape_of(A) if self._matrix is None else self._matrix.data.shape
+        spread = as_dask(A)
+        self._matrix = Matrix(A, "A") if spread is None else None
+        rows, columns = DistributedRows.shape_of(spread) if self._matrix is None else self._matrix.data.shape
         in_shape = (columns,) if self._matrix is None else self._matrix.in_shape
         if self._matrix is not None and target.ndim > 1 and len(target) != rows and target.size == rows:
             # An image as the target of an operator on flattened images.
@@ -67,13 +66,15 @@ class _DataFit(Term):
             if weights.shape != (rows,):
                 raise ValueError(f"A has {rows} rows, but weights has shape {weights.shape}")
         self._dtype = np.dtype(np.float32 if (self._matrix or A).dtype == np.float32 else np.float64)
-        self._precision = DOUBLE if self._matrix is None else self._matrix.precision
+        self.precision = DOUBLE if self._matrix is None else self._matrix.precision
         target, weights = target.astype(float, copy=False), None if weights is None else weights.astype(float)
         outputs = target.shape[1:] if outputs is None else outputs
         self._coefficients: Shape = (columns, *outputs)
         self.shape = self._coefficients if outputs else in_shape
-        self._outer = _PredictionLoss(loss, target, weights)
-        self._rows: Any = self._matrix or DistributedRows(A, loss, target, weights)
+        self._maps: dict[Shape, LinearMap] = {}
+        self._outer = PredictionLoss(loss, target, weights)
+        self._data = self._matrix or DistributedRows(spread, loss, target, weights)
+        self.constant_hessian, self.exact_minorants = self._outer.constant_hessian, self._matrix is None
 
     def _check_shape(self, shape: Shape) -> None:
         if len(self._coefficients) > 1 or np.prod(shape) != self._coefficients[0]:
@@ -81,49 +82,74 @@ class _DataFit(Term):
 
     @functools.cached_property
     def lipschitz(self) -> float:
-        return float(self._outer.loss.curvature * self._rows.squared_norm(self._outer.weights))
+        return float(self._outer.loss.curvature * self._data.squared_norm(self._outer.weights))
 
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         coefficients = x.reshape(self._coefficients)
-        if self._matrix is None:
-            return float(self._rows.value(coefficients))
-        return self._outer._value(self._matrix.times(coefficients))
+        if isinstance(self._data, DistributedRows):
+            return self._data.value(coefficients)
+        return self._outer.value_at(self._data.times(coefficients))
 
-    def _gradient(self, x: Array) -> Array:
+    def gradient_at(self, x: Array) -> Array:
         coefficients = x.reshape(self._coefficients)
-        if self._matrix is None:
-            return np.reshape(self._rows.gradient(coefficients), x.shape)
-        slopes = self._outer._gradient(self._matrix.times(coefficients))
-        return self._matrix.transposed_times(slopes).reshape(x.shape)
+        if isinstance(self._data, DistributedRows):
+            return self._data.gradient(coefficients).reshape(x.shape)
+        slopes = self._outer.gradient_at(self._data.times(coefficients))
+        return self._data.transposed_times(slopes).reshape(x.shape)
+
+    def hessian_at(self, x: Array) -> Jacobian:
+        if isinstance(self._data, DistributedRows):
+            return self._data.hessian(x.reshape(self._coefficients))
+        return hessian_through(self._outer, self._map(self._data, x.shape), x)
+
+    def minorant(self, x: Array, move: Array) -> Minorant:
+        if isinstance(self._data, Matrix):
+            return super().minorant(x, move)
+        slope, conjugate, magnitude = self._data.minorant(
+            x.reshape(self._coefficients), move.reshape(self._coefficients)
+        )
+        return Minorant(slope.reshape(x.shape), conjugate, magnitude.reshape(x.shape))
+
+    def _map(self, matrix: Matrix, shape: Shape) -> LinearMap:
+        if shape not in self._maps:
+            K, predictions = matrix.acting_on(shape), (matrix.rows, *self._coefficients[1:])
+            self._maps[shape] = K if K.out_shape == predictions else K.reshaped(predictions)
+        return self._maps[shape]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_maps": {}}  # Closures do not pickle.
 
     def _running_gradient(self) -> Gradient | None:
         products = None if self._matrix is None else updated_products(self._matrix)
         if products is None:
             return None
         times, transposed_times = products
-        return lambda x: transposed_times(self._outer._gradient(times(x.reshape(self._coefficients)))).reshape(x.shape)
+        return lambda x: transposed_times(self._outer.gradient_at(times(x.reshape(self._coefficients)))).reshape(
+            x.shape
+        )
 
     @functools.cached_property
-    def _column_squares(self) -> Any:
-        return self._rows.column_squares(self._outer.weights)
+    def _column_squares(self) -> Array | None:
+        return self._data.column_squares(self._outer.weights)
 
-    def _curvature(self, shape: Shape) -> Any:
+    def curvature(self, shape: Shape) -> Array | float:
         if self._column_squares is None:
             return self.lipschitz
         squares = self._outer.loss.curvature * self._column_squares
         return squares[:, None] if len(self._coefficients) > 1 else squares.reshape(shape)
 
-    def _as_composition(self, shape: Shape) -> tuple[Term, Any] | None:
-        if self._matrix is None or len(self._matrix.out_shape) > 1:
-            return None
-        return self._outer, self._matrix.acting_on(shape)
+    def _rows(self, shape: Shape) -> Rows | None:
+        return None if self._matrix is None else Rows(self._outer, self._map(self._matrix, shape))
+
+    def cost(self, shape: Shape) -> float:
+        return 2 * READ * self._outer.target.size * self._coefficients[0] + _ROUND_TRIP * (self._matrix is None)
 
 
-def running_gradient(term: Term) -> Gradient | None:
+def running_gradient(term: Function) -> Gradient | None:
     """A quicker gradient for one run of iterates, which is not quite exact, if the term's data allow one."""
     if isinstance(term, Sum):
         quick = [running_gradient(part) for part in term.terms]
-        gradients = [gradient or part._gradient for gradient, part in zip(quick, term.terms)]
+        gradients = [gradient or part.gradient_at for gradient, part in zip(quick, term.terms)]
         return (lambda x: np.asarray(sum(gradient(x) for gradient in gradients))) if any(quick) else None
     if isinstance(term, Scaled):
         inner = running_gradient(term.term)
@@ -131,7 +157,7 @@ def running_gradient(term: Term) -> Gradient | None:
     return term._running_gradient() if isinstance(term, _DataFit) else None
 
 
-def _signs(y: Any) -> Array:
+def _signs(y: ArrayLike) -> Array:
     labels = real_array(gathered(y), "y", ndim=1)
     wrong = np.abs(labels) != 1
     if wrong.any():
@@ -146,50 +172,49 @@ class LeastSquares(_DataFit):
     2.5
     """
 
-    def __init__(self, A: Any, b: Any, weights: Any = None) -> None:
+    def __init__(self, A: MatrixLike, b: ArrayLike, weights: ArrayLike | None = None) -> None:
         super().__init__(A, real_array(gathered(b), "b"), "b", losses.SquaredError(), weights)
         matrix = self._matrix
         dense = matrix is not None and isinstance(matrix.data, np.ndarray)
-        self._proximable = dense and self._coefficients[0] <= _LARGEST_GRAM
+        self.proximable = dense and self._coefficients[0] <= _LARGEST_GRAM
         # With more rows than columns AᵀA is cheaper to apply than A, once enough calls repay forming it.
-        tall = self._proximable and self._rows.rows >= self._rows.columns
-        self._calls_before_gram = self._coefficients[0] / 40 if tall else np.inf
+        tall = self.proximable and len(self._outer.target) >= self._coefficients[0]
+        self._calls_before_gram = self._coefficients[0] / _COLUMNS_PER_GRADIENT if tall else np.inf
 
     @functools.cached_property
     def _normal_equations(self) -> tuple[Array, Array]:
-        outer = self._outer
-        return self._rows.gram(outer.weights), self._rows.transposed_times(weighted(outer.target, outer.weights))
+        outer, matrix = self._outer, self._matrix
+        assert matrix is not None
+        return matrix.gram(outer.weights), matrix.transposed_times(weighted(outer.target, outer.weights))
 
     @functools.cached_property
     def _decomposition(self) -> tuple[Array, Array]:
         return eigh(self._normal_equations[0])
 
-    def _strong_convexity(self) -> float:
-        if not self._proximable:
+    def strong_convexity(self) -> float:
+        if not self.proximable:
             return 0.0
         values = self._decomposition[0]
-        return float(values[0]) if values[0] > 1e-12 * values[-1] else 0.0
+        return float(values[0]) if values[0] > len(values) * DOUBLE * values[-1] else 0.0
 
-    def _gradient(self, x: Array) -> Array:
+    def gradient_at(self, x: Array) -> Array:
         self._calls_before_gram -= 1
         if self._calls_before_gram > 0:
-            return super()._gradient(x)
+            return super().gradient_at(x)
         gram, moment = self._normal_equations
         return np.asarray(gram @ x.reshape(self._coefficients) - moment).reshape(x.shape)
 
     def _running_gradient(self) -> Gradient | None:
         return super()._running_gradient() if self._calls_before_gram == np.inf else None
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: Step) -> Array:
         values, vectors = self._decomposition
         rotated = vectors.T @ (v.reshape(self._coefficients) + step * self._normal_equations[1])
         return np.asarray(vectors @ weighted(rotated, 1 / (1 + step * np.maximum(values, 0)))).reshape(v.shape)
 
-    def _quadratic_form(self, shape: Shape) -> QuadraticForm | None:
-        if self._matrix is None:
-            return None
-        gram, moment = self._normal_equations
-        return np.kron(gram, np.eye(moment.size // len(gram))), -moment.ravel()
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        origin = self.prox_at(np.zeros(v.shape), step)
+        return lambda direction: self.prox_at(direction, step) - origin  # The prox is affine.
 
 
 class HuberLoss(_DataFit):
@@ -199,7 +224,7 @@ class HuberLoss(_DataFit):
     2.5
     """
 
-    def __init__(self, A: Any, b: Any, threshold: float = 1.0, weights: Any = None) -> None:
+    def __init__(self, A: MatrixLike, b: ArrayLike, threshold: float = 1.0, weights: ArrayLike | None = None) -> None:
         loss = losses.HuberError(positive(threshold, "threshold"))
         super().__init__(A, real_array(gathered(b), "b"), "b", loss, weights)
 
@@ -211,7 +236,7 @@ class Logistic(_DataFit):
     0.6931
     """
 
-    def __init__(self, A: Any, y: Any, weights: Any = None) -> None:
+    def __init__(self, A: MatrixLike, y: ArrayLike, weights: ArrayLike | None = None) -> None:
         super().__init__(A, _signs(y), "y", losses.LogisticError(), weights)
 
 
@@ -222,7 +247,7 @@ class SquaredHinge(_DataFit):
     4.0
     """
 
-    def __init__(self, A: Any, y: Any, weights: Any = None) -> None:
+    def __init__(self, A: MatrixLike, y: ArrayLike, weights: ArrayLike | None = None) -> None:
         super().__init__(A, _signs(y), "y", losses.SquaredHingeError(), weights)
 
 
@@ -233,7 +258,7 @@ class Multinomial(_DataFit):
     1.3863
     """
 
-    def __init__(self, A: Any, y: Any, weights: Any = None) -> None:
+    def __init__(self, A: MatrixLike, y: ArrayLike, weights: ArrayLike | None = None) -> None:
         labels = real_array(gathered(y), "y", ndim=1)
         if labels.min() < 0 or labels.max() < 1 or (labels % 1).any():
             raise ValueError("y must hold the class numbers 0, 1, 2, …, with at least two classes")

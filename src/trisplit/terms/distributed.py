@@ -1,45 +1,86 @@
 """Losses summed over the row blocks of a Dask array, on the workers that hold them."""
 
 import math
+import sys
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from trisplit._checks import Array
-from trisplit.terms.linear_maps import largest_eigenvalue
-from trisplit.terms.losses import Loss, weighted
+from trisplit._checks import Array, ArrayLike, Entries, MatrixLike
+from trisplit.core.derivatives import Derivative, Jacobian
+from trisplit.core.function import Minorant
+from trisplit.core.linear_maps import largest_eigenvalue
+from trisplit.terms.losses import Loss, PredictionLoss
+
+_WIDEST_ROOT = 500  # Beyond this many columns, a factor of the Hessian is too large to send.
 
 
-def is_dask(value: Any) -> bool:
-    return hasattr(value, "__dask_graph__") and hasattr(value, "chunks")
+def as_dask(value: object) -> MatrixLike | None:
+    """The Dask array that this is, or that an xarray wraps; ``None`` for anything else."""
+    dask_array, xarray = sys.modules.get("dask.array"), sys.modules.get("xarray")
+    if xarray is not None and isinstance(value, xarray.DataArray):
+        value = value.data
+    return value if dask_array is not None and isinstance(value, dask_array.Array) else None
 
 
-def gathered(value: Any) -> Any:
+def gathered(value: ArrayLike) -> ArrayLike:
     """Targets and weights, one number a row, are checked on the client. The matrix never comes there."""
-    return value.compute() if is_dask(value) else value
+    spread = as_dask(value)
+    return value if spread is None else np.asarray(spread.compute())
 
 
-def _value(block: Any, target: Array, weights: Array, loss: Loss, x: Array) -> Any:
-    return weighted(loss.values(block @ x, target), weights).sum(dtype=float)
+def _in_double(
+    task: Callable[..., Array], block: Entries, target: Array, weights: Array, loss: Loss, *rest: Array
+) -> Array:
+    """Narrow types would overflow or round in the products."""
+    return task(
+        block if block.dtype == np.float64 else block.astype(float), PredictionLoss(loss, target, weights), *rest
+    )
 
 
-def _gradient(block: Any, target: Array, weights: Array, loss: Loss, x: Array) -> Any:
-    return block.T @ weighted(loss.derivative(block @ x, target), weights)
+def _value(block: Entries, outer: PredictionLoss, x: Array) -> Array:
+    return np.array(outer.value_at(block @ x))
 
 
-def _gram_product(block: Any, target: Array, weights: Array, x: Array) -> Any:
-    return block.T @ (weights * (block @ x))
+def _gradient(block: Entries, outer: PredictionLoss, x: Array) -> Array:
+    return np.asarray(block.T @ outer.gradient_at(block @ x))
 
 
-def _column_squares(block: Any, target: Array, weights: Array) -> Any:
-    return (block.multiply(block) if hasattr(block, "multiply") else block * block).T @ weights
+def _hessian_product(block: Entries, outer: PredictionLoss, x: Array, direction: Array) -> Array:
+    return np.asarray(block.T @ outer.hessian_at(block @ x)(block @ direction))
+
+
+def _hessian_root(block: Entries, outer: PredictionLoss, x: Array) -> Array:
+    rows = block.toarray() if hasattr(block, "toarray") else block
+    return np.asarray(np.linalg.qr(np.sqrt(outer.hessian_at(block @ x).diagonal)[:, None] * rows, "r"))
+
+
+def _stacked_root(*roots: Array) -> Array:
+    return np.asarray(np.linalg.qr(np.vstack(roots), "r"))
+
+
+def _minorant(block: Entries, outer: PredictionLoss, x: Array, move: Array) -> Array:
+    z = block @ x
+    slopes, conjugate = outer.conjugate_near(outer.gradient_at(z) + outer.hessian_at(z)(block @ move))
+    return np.concatenate([[conjugate], np.ravel(block.T @ slopes), np.ravel(abs(block).T @ np.abs(slopes))])
+
+
+def _gram_product(block: Entries, outer: PredictionLoss, x: Array) -> Array:
+    return np.asarray(block.T @ (outer.weights * (block @ x)))
+
+
+def _column_squares(block: Entries, outer: PredictionLoss) -> Array:
+    return np.asarray((block.multiply(block) if hasattr(block, "multiply") else block * block).T @ outer.weights)
+
+
+def _sum(*arrays: Array) -> Array:
+    return np.asarray(sum(arrays))
 
 
 class DistributedRows:
-    """The rows of a Dask array with their targets. Only x and one sum for each block travel."""
+    """The rows of a Dask array with their targets. Only x and sums over the rows travel."""
 
-    def __init__(self, A: Any, loss: Loss, target: Array, weights: Array | None) -> None:
+    def __init__(self, A: MatrixLike, loss: Loss, target: Array, weights: Array | None) -> None:
         import dask.array
 
         self._loss, self._columns = loss, A.shape[1]
@@ -57,7 +98,7 @@ class DistributedRows:
             raise ValueError(f"A holds NaN or an infinite value in column {column}")
 
     @staticmethod
-    def shape_of(A: Any) -> tuple[int, int]:
+    def shape_of(A: MatrixLike) -> tuple[int, int]:
         if A.ndim != 2:
             raise ValueError(f"A must have 2 dimensions, but has shape {A.shape}")
         if A.dtype.kind not in "fiub":
@@ -66,18 +107,28 @@ class DistributedRows:
             raise ValueError("the chunk sizes of A are unknown; call A.compute_chunk_sizes() first")
         return int(A.shape[0]), int(A.shape[1])
 
-    def _total(self, task: Callable[..., Any], *arguments: Any) -> Array:
+    def _total(self, task: Callable[..., Array], *arguments: Array, combine: Callable[..., Array] = _sum) -> Array:
         import dask
 
-        delayed = dask.delayed(task, pure=False)
-        parts = dask.compute(*(delayed(*block, *arguments) for block in self._blocks), optimize_graph=False)
-        return np.asarray(sum(parts))
+        delayed = dask.delayed(_in_double, pure=False)
+        parts = [delayed(task, *block, self._loss, *arguments) for block in self._blocks]
+        return np.asarray(dask.delayed(combine, pure=False)(*parts).compute(optimize_graph=False))
 
-    def value(self, x: Array) -> Array:
-        return self._total(_value, self._loss, x)
+    def value(self, x: Array) -> float:
+        return float(self._total(_value, x))
 
     def gradient(self, x: Array) -> Array:
-        return self._total(_gradient, self._loss, x)
+        return self._total(_gradient, x)
+
+    def hessian(self, x: Array) -> Jacobian:
+        if x.ndim == 1 and len(x) <= _WIDEST_ROOT:
+            return Derivative(np.zeros(x.size), self._total(_hessian_root, x, combine=_stacked_root).T)
+        return lambda direction: self._total(_hessian_product, x, direction.reshape(x.shape))
+
+    def minorant(self, x: Array, move: Array) -> Minorant:
+        total = self._total(_minorant, x, move)
+        slope, magnitude = total[1:].reshape(2, *x.shape)
+        return Minorant(slope, float(total[0]), magnitude)
 
     # The blocks already carry the weights; these two take them only to match Matrix.
     def column_squares(self, weights: Array | None) -> Array:

@@ -1,29 +1,35 @@
 """Penalties that are a sum over the entries. Their parameters are numbers or arrays."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from trisplit._checks import Array, non_negative_array, number, positive, real_array
-from trisplit.terms.base import Broadcasting, Step
+from trisplit._checks import Array, ArrayLike, non_negative_array, number, positive, real_array
+from trisplit.core.derivatives import Jacobian
+from trisplit.core.function import Conjugacy, Corners, Step
+from trisplit.terms.term import Broadcasting
 
 
-def shrink(v: Array, below: Any, above: Any) -> Array:
+def clip(v: Array, lower: Array | float, upper: Array | float) -> Array:
+    """``np.clip`` without its checks, which cost more than the work on short arrays."""
+    return np.asarray(np.minimum(np.maximum(v, lower), upper))
+
+
+def shrink(v: Array, below: Array | float, above: Array | float) -> Array:
     """Move each entry towards 0: by at most ``above`` from above, and ``below`` from below."""
-    return np.asarray(v - np.minimum(np.maximum(v, -below), above))
+    return np.asarray(v - clip(v, -below, above))
 
 
-def positive_root(v: Array, product: Any) -> Array:
+def positive_root(v: Array, product: Array | float) -> Array:
     """The positive root of x² − vx − product, without cancellation."""
     larger: Array = 0.5 * (np.abs(v) + np.sqrt(v * v + 4 * product))
     return np.where(v >= 0, larger, product / np.maximum(larger, np.finfo(v.dtype).tiny))
 
 
 class _Entrywise(Broadcasting):
-    _entrywise = True
+    entrywise = True
 
-    def __init__(self, weight: Any, **others: Array) -> None:
+    def __init__(self, weight: ArrayLike, **others: Array) -> None:
         self.weight = non_negative_array(weight, "weight")
         self._set_shape(weight=self.weight, **others)
 
@@ -31,26 +37,75 @@ class _Entrywise(Broadcasting):
         return float(np.sum(self.weight * entries))
 
 
-class L1(_Entrywise):
+class _Kinked(_Entrywise):
+    """Each entry has the slope −below to the left of its kink, and above to the right."""
+
+    def _set_kink(self, kink: Array, below: Array, above: Array) -> None:
+        self._kink, self._below, self._above = kink, below, above
+        self._homogeneous = not kink.any()
+
+    def value_at(self, x: Array) -> float:
+        offset = x if self._homogeneous else x - self._kink
+        return float(np.maximum(self._above * offset, -self._below * offset).sum())
+
+    def prox_at(self, v: Array, step: Step) -> Array:
+        below = step * self._below
+        above = below if self._above is self._below else step * self._above
+        return shrink(v, below, above) if self._homogeneous else clip(self._kink, v - above, v + below)
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        slope = clip(y, -self._below, self._above)
+        return slope, 0.0 if self._homogeneous else float(np.sum(slope * self._kink))
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        offset = v - self._kink
+        return np.asarray((offset >= step * self._above) | (offset <= -step * self._below), float)
+
+    def corners(self) -> Corners:
+        return Corners(kink=self._kink, below=self._below, above=self._above)
+
+
+class L1(_Kinked):
     """Σ weightᵢ |xᵢ − centerᵢ|.
 
     >>> L1([1.0, 2.0], center=1.0).prox([3.0, -1.0], 0.5)
     array([2.5, 0. ])
     """
 
-    def __init__(self, weight: Any = 1.0, center: Any = 0.0) -> None:
+    def __init__(self, weight: ArrayLike = 1.0, center: ArrayLike = 0.0) -> None:
         self.center = real_array(center, "center")
         super().__init__(weight, center=self.center)
-        self._homogeneous = not self.center.any()
+        self._set_kink(self.center, self.weight, self.weight)
 
-    def _value(self, x: Array) -> float:
-        return self._total(np.abs(x - self.center))
 
-    def _prox(self, v: Array, step: Step) -> Array:
-        reach = step * self.weight
-        if self._homogeneous:
-            return shrink(v, reach, reach)
-        return np.asarray(self.center + shrink(v - self.center, reach, reach))
+class Hinge(_Kinked):
+    """Σ weightᵢ max(0, 1 − yᵢxᵢ), for labels y = ±1. ``Hinge(y).of(A)`` is the loss of a linear SVM.
+
+    >>> Hinge([1, -1])([0.5, 1.0])
+    2.5
+    """
+
+    def __init__(self, y: ArrayLike = 1.0, weight: ArrayLike = 1.0) -> None:
+        self.y = real_array(y, "y")
+        if (np.abs(self.y) != 1).any():
+            raise ValueError("y must hold -1 and +1; for 0/1 labels pass 2*y - 1")
+        super().__init__(weight, y=self.y)
+        self._set_kink(self.y, self.weight * (self.y > 0), self.weight * (self.y < 0))
+
+
+class Pinball(_Kinked):
+    """Σ weightᵢ max(q·rᵢ, (q − 1)·rᵢ) with r = center − x. ``Pinball(q, b).of(A)`` fits the q-quantile.
+
+    >>> Pinball(0.75, center=[2.0, 2.0])([0.0, 3.0])
+    1.75
+    """
+
+    def __init__(self, quantile: float = 0.5, center: ArrayLike = 0.0, weight: ArrayLike = 1.0) -> None:
+        self.quantile, self.center = number(quantile, "quantile"), real_array(center, "center")
+        if not 0 <= self.quantile <= 1:
+            raise ValueError(f"quantile must be between 0 and 1, but is {self.quantile:g}")
+        super().__init__(weight, center=self.center)
+        self._set_kink(self.center, self.weight * self.quantile, self.weight * (1 - self.quantile))
 
 
 class ElasticNet(_Entrywise):
@@ -60,60 +115,27 @@ class ElasticNet(_Entrywise):
     array([1., 0.])
     """
 
-    def __init__(self, l1: Any = 1.0, l2: Any = 1.0) -> None:
+    def __init__(self, l1: ArrayLike = 1.0, l2: ArrayLike = 1.0) -> None:
         self.l2 = non_negative_array(l2, "l2")
         super().__init__(non_negative_array(l1, "l1"), l2=self.l2)
 
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         return self._total(np.abs(x)) + 0.5 * float(np.sum(self.l2 * x * x))
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: Step) -> Array:
         reach = step * self.weight
         return np.asarray(shrink(v, reach, reach) / (1 + step * self.l2))
 
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        slope = np.where(self.l2 > 0, y, clip(y, -self.weight, self.weight))
+        excess = shrink(slope, self.weight, self.weight)
+        return slope, 0.5 * float(np.sum(excess * excess / np.where(self.l2 > 0, self.l2, 1)))
 
-class Hinge(_Entrywise):
-    """Σ weightᵢ max(0, 1 − yᵢxᵢ), for labels y = ±1. ``Hinge(y).of(A)`` is the loss of a linear SVM.
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        return np.asarray((np.abs(v) >= step * self.weight) / (1 + step * self.l2))
 
-    >>> Hinge([1, -1])([0.5, 1.0])
-    2.5
-    """
-
-    def __init__(self, y: Any = 1.0, weight: Any = 1.0) -> None:
-        self.y = real_array(y, "y")
-        if (np.abs(self.y) != 1).any():
-            raise ValueError("y must hold -1 and +1; for 0/1 labels pass 2*y - 1")
-        super().__init__(weight, y=self.y)
-
-    def _value(self, x: Array) -> float:
-        return self._total(np.maximum(1 - self.y * x, 0))
-
-    def _prox(self, v: Array, step: Step) -> Array:
-        return np.asarray(self.y * (1 + shrink(self.y * v - 1, step * self.weight, 0)))
-
-
-class Pinball(_Entrywise):
-    """Σ weightᵢ max(q·rᵢ, (q − 1)·rᵢ) with r = center − x. ``Pinball(q, b).of(A)`` fits the q-quantile.
-
-    >>> Pinball(0.75, center=[2.0, 2.0])([0.0, 3.0])
-    1.75
-    """
-
-    def __init__(self, quantile: float = 0.5, center: Any = 0.0, weight: Any = 1.0) -> None:
-        self.quantile, self.center = number(quantile, "quantile"), real_array(center, "center")
-        if not 0 <= self.quantile <= 1:
-            raise ValueError(f"quantile must be between 0 and 1, but is {self.quantile:g}")
-        super().__init__(weight, center=self.center)
-        self._homogeneous = not self.center.any()
-
-    def _value(self, x: Array) -> float:
-        shortfall = self.center - x
-        return self._total(np.maximum(self.quantile * shortfall, (self.quantile - 1) * shortfall))
-
-    def _prox(self, v: Array, step: Step) -> Array:
-        reach = step * self.weight
-        moved = shrink(v - self.center, reach * self.quantile, reach * (1 - self.quantile))
-        return np.asarray(self.center + moved)
+    def corners(self) -> Corners:
+        return Corners(below=self.weight, above=self.weight, quadratic=self.l2)
 
 
 class Huber(_Entrywise):
@@ -125,7 +147,7 @@ class Huber(_Entrywise):
 
     smooth = True
 
-    def __init__(self, threshold: float = 1.0, weight: Any = 1.0) -> None:
+    def __init__(self, threshold: float = 1.0, weight: ArrayLike = 1.0) -> None:
         self.threshold = positive(threshold, "threshold")
         super().__init__(weight)
 
@@ -133,65 +155,90 @@ class Huber(_Entrywise):
     def lipschitz(self) -> float:
         return float(self.weight.max())
 
-    def _slope(self, x: Array) -> Array:
-        return np.clip(x, -self.threshold, self.threshold)
+    def curvature(self, shape: tuple[int, ...]) -> Array:
+        return self.weight
 
-    def _value(self, x: Array) -> float:
+    def _slope(self, x: Array) -> Array:
+        return clip(x, -self.threshold, self.threshold)
+
+    def value_at(self, x: Array) -> float:
         slope = self._slope(x)
         return self._total(slope * (x - 0.5 * slope))
 
-    def _gradient(self, x: Array) -> Array:
+    def gradient_at(self, x: Array) -> Array:
         return np.asarray(self.weight * self._slope(x))
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: Step) -> Array:
         pull = step * self.weight
         return np.asarray(v - pull * self._slope(v / (1 + pull)))
 
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        slope = clip(y, -self.threshold * self.weight, self.threshold * self.weight)
+        return slope, 0.5 * float(np.sum(slope * slope / np.where(self.weight > 0, self.weight, 1)))
 
-class LogBarrier(_Entrywise):
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        stiffness = 1 + step * self.weight
+        return np.where(np.abs(v) <= self.threshold * stiffness, 1 / stiffness, 1.0)
+
+    def hessian_at(self, x: Array) -> Jacobian:
+        return np.asarray(self.weight * (np.abs(x) <= self.threshold))
+
+
+class _OnPositive(_Entrywise):
+    constrains = True
+
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
+        super().__init__(weight)
+        if self.weight.min() == 0:
+            raise ValueError("weight must be positive; for a plain bound use NonNegative()")
+
+
+class LogBarrier(_OnPositive):
     """−Σ weightᵢ log xᵢ, on x > 0.
 
     >>> LogBarrier().prox([0.0], 4.0)
     array([2.])
     """
 
-    _constrains = True
-
-    def __init__(self, weight: Any = 1.0) -> None:
-        super().__init__(weight)
-        if self.weight.min() == 0:
-            raise ValueError("weight must be positive; for a plain bound use NonNegative()")
-
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         return -self._total(np.log(x)) if x.min() > 0 else math.inf
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: Step) -> Array:
         return positive_root(v, step * self.weight)
 
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return y, self._total(np.log(self.weight / -y) - 1) if y.max() < 0 else math.inf
 
-class Entropy(_Entrywise):
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        squares = self.prox_at(v, step) ** 2
+        return np.asarray(squares / (squares + step * self.weight))
+
+
+class Entropy(_OnPositive):
     """Σ weightᵢ xᵢ log xᵢ, on x ≥ 0: the negative entropy.
 
     >>> Entropy()([1.0, 0.0])
     0.0
     """
 
-    _constrains = True
-    _slope: Any = 0.0  # KL adds a linear part.
+    _slope: Array | float = 0.0  # KL adds a linear part,
+    _level: Array | float = 0.0  # and a constant.
 
-    def __init__(self, weight: Any = 1.0) -> None:
-        super().__init__(weight)
-        if self.weight.min() == 0:
-            raise ValueError("weight must be positive; for a plain bound use NonNegative()")
-
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         return self._total(x * np.log(np.where(x > 0, x, 1))) if x.min() >= 0 else math.inf
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: Step) -> Array:
         from scipy.special import wrightomega
 
         pull = step * self.weight
         return np.asarray(pull * wrightomega(v / pull - 1 - self._slope - np.log(pull)))
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return y, self._total(np.exp(y / self.weight - 1 - self._slope) - self._level)
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        x = self.prox_at(v, step)
+        return np.asarray(x / (x + step * self.weight))
 
 
 class KL(Entropy):
@@ -201,15 +248,15 @@ class KL(Entropy):
     0.0
     """
 
-    def __init__(self, reference: Any, weight: Any = 1.0) -> None:
+    def __init__(self, reference: ArrayLike, weight: ArrayLike = 1.0) -> None:
         super().__init__(weight)
         self.reference = real_array(reference, "reference")
         if self.reference.min() <= 0:
             raise ValueError(f"reference must be positive, but holds {self.reference.min():g}")
         self._set_shape(weight=self.weight, reference=self.reference)
-        self._slope = -1 - np.log(self.reference)
+        self._slope, self._level = -1 - np.log(self.reference), self.reference
 
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         if x.min() < 0:
             return math.inf
         return self._total(x * np.log(np.where(x > 0, x / self.reference, 1)) - x + self.reference)

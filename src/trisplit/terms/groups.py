@@ -1,16 +1,24 @@
 """Penalties on groups of entries."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
-from trisplit._checks import Array, Shape, non_negative, non_negative_array
-from trisplit.terms.base import Step, Sum, Term
+from trisplit._checks import (
+    Array,
+    ArrayLike,
+    Shape,
+    non_negative,
+    non_negative_array,
+)
+from trisplit.core.derivatives import Derivative, Jacobian
+from trisplit.core.function import Conjugacy, Step
+from trisplit.core.linear_maps import selecting
+from trisplit.terms.base import Expression
 from trisplit.terms.composition import Composed
 from trisplit.terms.entrywise import L1
-from trisplit.terms.norms import shrink_factor
-from trisplit.terms.selection import selecting
+from trisplit.terms.norms import shrink_derivative, shrink_factor
+from trisplit.terms.term import Sum, Term
 
 _MOST_LAYERS = 2  # As many as the splitting has proximal roles.
 
@@ -41,7 +49,7 @@ class GroupL2(Term):
 
     _homogeneous = True
 
-    def __init__(self, groups: Iterable[Iterable[int]], weight: Any = 1.0) -> None:
+    def __init__(self, groups: Iterable[Iterable[int]], weight: ArrayLike = 1.0) -> None:
         arrays, weights = _checked_groups(groups), non_negative_array(weight, "weight")
         if weights.shape not in ((), (len(arrays),)):
             raise ValueError(f"weight has shape {weights.shape}, but there are {len(arrays)} groups")
@@ -52,7 +60,7 @@ class GroupL2(Term):
         self._indices = np.concatenate(groups)
         self._sizes = np.array([len(group) for group in groups])
         self._starts = np.cumsum(self._sizes) - self._sizes
-        self._proximable = bool(np.bincount(self._indices).max() == 1)
+        self.proximable = bool(np.bincount(self._indices).max() == 1)
 
     @staticmethod
     def _from_checked(groups: list[Array], weights: Array) -> "GroupL2":
@@ -67,19 +75,33 @@ class GroupL2(Term):
     def _lengths(self, members: Array) -> Array:
         return np.sqrt(np.add.reduceat(members * members, self._starts))
 
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         return float(self.weight @ self._lengths(x.ravel()[self._indices]))
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: Step) -> Array:
         result = v.flatten()
         members = result[self._indices]
         factors = shrink_factor(self._lengths(members), step * self.weight)
         result[self._indices] = members * factors.repeat(self._sizes)
         return result.reshape(v.shape)
 
-    def _parts(self, shape: Shape) -> Sequence[Term]:
+    def conjugate_near(self, y: Array) -> Conjugacy | None:
+        if not self.proximable:
+            return None
+        members, slope = y.ravel()[self._indices], np.zeros(y.size)
+        lengths = self._lengths(members)
+        outside = lengths > self.weight
+        slope[self._indices] = members * np.where(outside, self.weight / np.where(outside, lengths, 1), 1).repeat(
+            self._sizes
+        )
+        return slope.reshape(y.shape), 0.0
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        return shrink_derivative(v.size, self._indices, self._sizes, v.ravel()[self._indices], step * self.weight)
+
+    def _parts(self, shape: Shape) -> Sequence[Expression]:
         """Layers of disjoint groups if few suffice; otherwise disjoint groups of copied entries."""
-        if self._proximable:
+        if self.proximable:
             return (self,)
         taken = np.zeros((_MOST_LAYERS, self._indices.max() + 1), bool)
         layers: list[list[int]] = [[] for _ in taken]
@@ -100,9 +122,19 @@ class SparseGroupL2(Sum):
     12.0
     """
 
-    def __init__(self, groups: Iterable[Iterable[int]], weight: Any = 1.0, l1: float = 1.0) -> None:
+    def __init__(self, groups: Iterable[Iterable[int]], weight: ArrayLike = 1.0, l1: float = 1.0) -> None:
         super().__init__([L1(non_negative(l1, "l1")), GroupL2(groups, weight)])
-        self._proximable, self._homogeneous = self.terms[1]._proximable, True
+        self.proximable, self._homogeneous = self.terms[1].proximable, True
 
-    def _prox(self, v: Array, step: Step) -> Array:
-        return self.terms[1]._prox(self.terms[0]._prox(v, step), step)
+    def prox_at(self, v: Array, step: Step) -> Array:
+        return self.terms[1].prox_at(self.terms[0].prox_at(v, step), step)
+
+    def conjugate_near(self, y: Array) -> Conjugacy | None:
+        excess = self.terms[0].prox_at(y, 1.0)
+        found = self.terms[1].conjugate_near(excess)
+        return found and (y + (found[0] - excess), 0.0)
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        kept = Derivative.of(self.terms[0].prox_derivative(v, step), v.shape).diagonal
+        groups = Derivative.of(self.terms[1].prox_derivative(self.terms[0].prox_at(v, step), step), v.shape)
+        return Derivative(kept * groups.diagonal, groups.vectors, groups.weights)

@@ -11,7 +11,7 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import norm
-from trisplit.terms.linear_maps import Matrix
+from trisplit.core.matrix import Matrix
 
 Product = Callable[[Array], Array]
 

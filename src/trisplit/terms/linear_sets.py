@@ -1,15 +1,31 @@
 """Sets given by linear equations and inequalities."""
 
 import math
-from typing import Any
 
 import numpy as np
+import scipy.linalg
+import scipy.sparse
 
-from trisplit._checks import Array, Shape, number, real_array, require_memory
+from trisplit._checks import (
+    Array,
+    ArrayLike,
+    MatrixLike,
+    Shape,
+    number,
+    real_array,
+    require_memory,
+)
 from trisplit._errors import InfeasibleError
-from trisplit._linalg import dot, norm, svd
-from trisplit.terms.base import Indicator
-from trisplit.terms.sets import checked_bounds
+from trisplit._linalg import DOUBLE, dot, norm, svd
+from trisplit.core.derivatives import Derivative, Jacobian, projector
+from trisplit.core.function import Conjugacy, Step
+from trisplit.core.linear_maps import LinearMap, along_axis
+from trisplit.core.matrix import Matrix
+from trisplit.terms.base import Rows, conjugate_by_rows
+from trisplit.terms.sets import Box, checked_bounds
+from trisplit.terms.term import Indicator
+
+_BALANCING_SWEEPS = 8  # Each about halves the decades between the longest and the shortest column.
 
 
 class Slab(Indicator):
@@ -19,7 +35,7 @@ class Slab(Indicator):
     array([1., 0.])
     """
 
-    def __init__(self, a: Any, lower: float | None, upper: float | None) -> None:
+    def __init__(self, a: ArrayLike, lower: float | None, upper: float | None) -> None:
         self.a = np.atleast_1d(real_array(a, "a"))
         low, high = checked_bounds(lower, upper)
         if low.ndim or high.ndim:
@@ -38,6 +54,17 @@ class Slab(Indicator):
             v = v - (excess / self._squared_length) * self.a
         return v
 
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return conjugate_by_rows(self._rows(y.shape), y)
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        return np.ones(v.shape) if self.lower < dot(self.a, v) < self.upper else projector(np.ones(v.size), self.a)
+
+    def _rows(self, shape: Shape) -> Rows:
+        row = self.a.reshape(1, -1).astype(float)
+        K = LinearMap(lambda x: row @ x.ravel(), lambda y: (y @ row).reshape(shape), shape, (1,), entries=lambda: row)
+        return Rows(Box(self.lower, self.upper), K, lambda y: K.forward(y) / (self._squared_length or 1.0))
+
 
 class HalfSpace(Slab):
     """{x : ⟨a, x⟩ ≤ b}. For several rows use ``Box(None, b).of(A)``.
@@ -46,7 +73,7 @@ class HalfSpace(Slab):
     array([1., 2.])
     """
 
-    def __init__(self, a: Any, b: float) -> None:
+    def __init__(self, a: ArrayLike, b: float) -> None:
         super().__init__(a, -math.inf, number(b, "b"))
 
 
@@ -57,31 +84,67 @@ class Affine(Indicator):
     array([0.5, 0.5])
     """
 
-    def __init__(self, A: Any, b: Any) -> None:
+    def __init__(self, A: MatrixLike, b: ArrayLike) -> None:
         require_memory(24 * math.prod(getattr(A, "shape", ())), "factorising A (try Box(b, b).of(A))")
         given = np.atleast_2d(real_array(A, "A"))
         target = np.atleast_1d(real_array(b, "b"))
         if given.ndim != 2 or target.ndim > 2 or len(target) != len(given):
             raise ValueError(f"A has shape {given.shape}, which does not fit b of shape {target.shape}")
         self.shape = (given.shape[1], *target.shape[1:])
-        # Unit rows keep a short row from being taken for a redundant one.
-        lengths = np.linalg.norm(given.astype(float), axis=1, keepdims=True)
-        lengths[lengths == 0] = 1
-        left, values, right = svd(given / lengths)
-        levels = target.reshape(len(target), -1) / lengths
+        self._A, self._b = Matrix(A if scipy.sparse.issparse(A) else given, "A"), target.astype(float)
+        # The rank is read from balanced rows and columns, so that no unit makes a row look redundant.
+        rows, columns = _balancing(given.astype(float))
+        left, values, right = svd(given * rows * columns)
+        levels = target.reshape(len(target), -1) * rows
         precision = float(max(np.finfo(given.dtype).eps, np.finfo(target.dtype).eps))
         rank = int((values > np.finfo(given.dtype).eps * max(given.shape) * values[0]).sum())
         reached = left[:, :rank].T @ levels
         if norm(levels - left[:, :rank] @ reached) > math.sqrt(precision) * norm(levels):
             raise InfeasibleError("Ax = b has no solution: some rows of A contradict each other")
-        self._basis, self._levels = right[:rank], reached / values[:rank, None]
+        self._independent, self._levels = right[:rank] / columns, reached / values[:rank, None]
+        self._combinations = rows * left[:, :rank] / values[:rank]  # The independent rows, from A's.
+        # With its long rows first and pivoting, QR is accurate row by row.
+        order = np.argsort(columns)
+        basis, triangle, pivots = scipy.linalg.qr(self._independent.T[order], mode="economic", pivoting=True)
+        self._basis = basis[np.argsort(order)]
+        self._inverse = scipy.linalg.solve_triangular(triangle, self._basis.T)[np.argsort(pivots)].T
+        # The rows are as given, unless rounding left b off their range.
+        if precision > DOUBLE or norm(levels - left[:, :rank] @ reached) > len(target) * DOUBLE * norm(levels):
+            self._A = Matrix(self._independent if rank else np.zeros((1, given.shape[1])), "A")
+            self._b = (self._levels if rank else 0 * levels[:1]).reshape(-1, *target.shape[1:])
+            self._combinations = np.eye(len(self._b), rank)
 
     def _check_shape(self, shape: Shape) -> None:
-        if self._levels.shape[1] > 1 or math.prod(shape) != self._basis.shape[1]:
+        if self._levels.shape[1] > 1 or math.prod(shape) != len(self._basis):
             super()._check_shape(shape)
 
     def _project(self, v: Array) -> Array:
-        columns = v.reshape(self._basis.shape[1], -1)
+        columns = v.reshape(len(self._basis), -1)
         for _ in range(2):  # The second pass removes the rounding of a long first move.
-            columns = columns - self._basis.T @ (self._basis @ columns - self._levels)
+            columns = columns - self._inverse @ (self._independent @ columns - self._levels)
         return columns.reshape(v.shape)
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return conjugate_by_rows(self._rows(y.shape), y)
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        return Derivative(np.ones(v.size), along_axis(self._basis, (0, self._levels.shape[1]), 0), -1.0)
+
+    def _rows(self, shape: Shape) -> Rows:
+        K = self._A.acting_on(shape)
+        target = self._b.reshape(K.out_shape)
+
+        def multipliers(y: Array) -> Array:
+            return np.reshape(self._combinations @ (self._inverse.T @ y.reshape(len(self._basis), -1)), K.out_shape)
+
+        return Rows(Box(target, target), K, multipliers)
+
+
+def _balancing(A: Array) -> tuple[Array, Array]:
+    """Factors, as a column and a row, that even out the sizes of A's rows and of its columns."""
+    roots, counts = np.sqrt(np.abs(A)), A != 0
+    rows, columns = np.ones(A.shape[0]), np.ones(A.shape[1])
+    for _ in range(_BALANCING_SWEEPS):
+        rows = np.maximum(counts.sum(axis=1), 1) / np.where(counts.any(axis=1), roots @ columns, 1)
+        columns = np.maximum(counts.sum(axis=0), 1) / np.where(counts.any(axis=0), rows @ roots, 1)
+    return rows[:, None] ** 2, columns**2

@@ -5,8 +5,14 @@ from typing import Protocol
 
 import numpy as np
 
-from trisplit._checks import Array
+from trisplit._checks import (
+    Array,
+    Shape,
+)
 from trisplit._compiled import compiled
+from trisplit.core.derivatives import Derivative, on_groups
+from trisplit.core.function import Conjugacy, Step
+from trisplit.terms.base import Expression
 
 
 class Loss(Protocol):
@@ -18,7 +24,13 @@ class Loss(Protocol):
 
     def derivative(self, z: Array, target: Array) -> Array: ...
 
+    def second_derivative(self, z: Array, target: Array) -> Array:
+        """The Hessian's diagonal part."""
+
     def prox(self, v: Array, target: Array, step: Array) -> Array: ...
+
+    def conjugate(self, slope: Array, target: Array) -> tuple[Array, Array]:
+        """The nearest slopes that the loss has, and its conjugate at each."""
 
 
 class SquaredError:
@@ -32,6 +44,12 @@ class SquaredError:
 
     def prox(self, v: Array, target: Array, step: Array) -> Array:
         return np.asarray((v + step * target) / (1 + step))
+
+    def second_derivative(self, z: Array, target: Array) -> Array:
+        return np.ones(z.shape)
+
+    def conjugate(self, slope: Array, target: Array) -> tuple[Array, Array]:
+        return slope, slope * (target + 0.5 * slope)
 
 
 @dataclass(frozen=True)
@@ -49,18 +67,33 @@ class HuberError:
     def prox(self, v: Array, target: Array, step: Array) -> Array:
         return np.asarray(v - step * np.clip((v - target) / (1 + step), -self.threshold, self.threshold))
 
+    def second_derivative(self, z: Array, target: Array) -> Array:
+        return np.asarray(np.abs(z - target) <= self.threshold, float)
+
+    def conjugate(self, slope: Array, target: Array) -> tuple[Array, Array]:
+        slope = np.clip(slope, -self.threshold, self.threshold)
+        return slope, slope * (target + 0.5 * slope)
+
 
 class LogisticError:
     curvature = 0.25
 
     def values(self, z: Array, target: Array) -> Array:
-        return np.asarray(np.logaddexp(0, -target * z))
+        return np.asarray(np.log1p(np.exp(-np.abs(z))) + np.maximum(-target * z, 0))
 
     def derivative(self, z: Array, target: Array) -> Array:
         return np.asarray(-target / (1 + np.exp(np.minimum(target * z, 700))))  # exp(710) overflows.
 
     def prox(self, v: Array, target: Array, step: Array) -> Array:
         return np.asarray(target * _logistic_margins((target * v).ravel(), step.ravel()).reshape(v.shape))
+
+    def second_derivative(self, z: Array, target: Array) -> Array:
+        odds = np.exp(-np.abs(z))
+        return np.asarray(odds / (1 + odds) ** 2)
+
+    def conjugate(self, slope: Array, target: Array) -> tuple[Array, Array]:
+        miss = np.clip(-target * slope, 0, 1)
+        return -target * miss, _x_log_x(miss) + (1 - miss) * np.log1p(-np.where(miss < 1, miss, 0))
 
 
 class SquaredHingeError:
@@ -75,6 +108,13 @@ class SquaredHingeError:
     def prox(self, v: Array, target: Array, step: Array) -> Array:
         return np.asarray(v - step / (1 + 2 * step) * self.derivative(v, target))
 
+    def second_derivative(self, z: Array, target: Array) -> Array:
+        return np.asarray(2.0 * (target * z <= 1))
+
+    def conjugate(self, slope: Array, target: Array) -> tuple[Array, Array]:
+        signed = np.minimum(target * slope, 0)
+        return target * signed, signed * (1 + 0.25 * signed)
+
 
 class CrossEntropy:
     """The target holds a class number for each row."""
@@ -87,8 +127,7 @@ class CrossEntropy:
         return np.asarray(np.log(np.exp(shifted).sum(axis=1)) - chosen)
 
     def derivative(self, z: Array, target: Array) -> Array:
-        probabilities: Array = np.exp(z - z.max(axis=1, keepdims=True))
-        probabilities /= probabilities.sum(axis=1, keepdims=True)
+        probabilities = self.second_derivative(z, target)  # The Hessian is diag(p) − ppᵀ.
         probabilities[np.arange(len(z)), target.astype(np.intp)] -= 1
         return probabilities
 
@@ -107,6 +146,19 @@ class CrossEntropy:
                 break
             level += excess / (moves / (1 + moves)).sum(axis=1, keepdims=True)
         return np.asarray(pulled - moves)
+
+    def second_derivative(self, z: Array, target: Array) -> Array:
+        probabilities: Array = np.exp(z - z.max(axis=1, keepdims=True))
+        return np.asarray(probabilities / probabilities.sum(axis=1, keepdims=True))
+
+    def conjugate(self, slope: Array, target: Array) -> tuple[Array, Array]:
+        chosen = np.arange(len(slope)), target.astype(np.intp)
+        slope = np.maximum(slope, 0)
+        slope[chosen] = 0
+        slope /= np.maximum(slope.sum(axis=1, keepdims=True), 1)
+        miss, values = np.minimum(slope.sum(axis=1), 1), _x_log_x(slope).sum(axis=1)
+        slope[chosen] = -miss
+        return slope, values + (1 - miss) * np.log1p(-np.where(miss < 1, miss, 0))
 
 
 @compiled
@@ -127,3 +179,53 @@ def _logistic_margins(v: Array, step: Array) -> Array:
 
 def weighted(per_row: Array, weights: Array | None) -> Array:
     return per_row if weights is None else np.asarray((per_row.T * weights).T)
+
+
+def _x_log_x(x: Array) -> Array:
+    return np.asarray(x * np.log(np.where(x > 0, x, 1)))
+
+
+class PredictionLoss(Expression):
+    """Σ weightsᵢ loss(zᵢ, targetᵢ), as a function of the predictions z."""
+
+    smooth = True
+
+    def __init__(self, loss: Loss, target: Array, weights: Array | None) -> None:
+        self.loss, self.target, self.weights = loss, target, weights
+        self.entrywise, self.constant_hessian = not isinstance(loss, CrossEntropy), isinstance(loss, SquaredError)
+
+    @property
+    def lipschitz(self) -> float:
+        return self.loss.curvature * (1.0 if self.weights is None else float(self.weights.max()))
+
+    def curvature(self, shape: Shape) -> Array | float:
+        return (
+            self.loss.curvature if self.weights is None else weighted(np.full(shape, self.loss.curvature), self.weights)
+        )
+
+    def value_at(self, x: Array) -> float:
+        return float(weighted(self.loss.values(x, self.target), self.weights).sum(dtype=float))
+
+    def gradient_at(self, x: Array) -> Array:
+        return weighted(self.loss.derivative(x, self.target), self.weights)
+
+    def prox_at(self, v: Array, step: Step) -> Array:
+        return self.loss.prox(v, self.target, weighted(step + np.zeros(v.shape), self.weights))
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        weights = self.weights
+        inside = y if weights is None else weighted(y, 1 / np.where(weights > 0, weights, np.inf))
+        slope, values = self.loss.conjugate(inside, self.target)
+        if weights is not None:
+            slope = np.where((slope == inside) & (slope != 0), y, weighted(slope, weights))
+        return slope, float(weighted(values, weights).sum())
+
+    def hessian_at(self, x: Array) -> Derivative:
+        second = self.loss.second_derivative(x, self.target)
+        diagonal = weighted(second, self.weights).ravel()
+        if self.entrywise:
+            return Derivative(diagonal)
+        sizes = np.full(len(x), x.shape[1])
+        return on_groups(
+            diagonal, np.arange(x.size), sizes, second.ravel(), -1.0 if self.weights is None else -self.weights
+        )

@@ -1,18 +1,33 @@
 """Norms, and functions of the sorted entries."""
 
-from typing import Any
-
 import numpy as np
 
-from trisplit._checks import Array, Shape, count, non_negative, non_negative_array
-from trisplit._linalg import dot, norm
-from trisplit.terms.base import Step, Term
-from trisplit.terms.thresholds import project_capped_simplex, project_l1_ball
+from trisplit._checks import Array, ArrayLike, Shape, count, non_negative, non_negative_array
+from trisplit._linalg import DOUBLE, dot, norm
+from trisplit.core.derivatives import Derivative, Jacobian, averaging, on_groups, projector
+from trisplit.core.function import Conjugacy, Step
+from trisplit.terms.term import Term
+from trisplit.terms.thresholds import l1_ball_derivative, project_capped_simplex, project_l1_ball
 
 
-def shrink_factor(lengths: Array, reach: Any) -> Array:
+def shrink_factor(lengths: Array, reach: Step) -> Array:
     """What to multiply vectors of these lengths by, to shorten them by ``reach``."""
     return np.asarray(np.maximum(lengths - reach, 0) / np.where(lengths > 0, lengths, 1))
+
+
+def within(y: Array, size: float, limit: float) -> Conjugacy:
+    """The conjugate of a norm, whose dual norm of y is ``size``: y is scaled into the dual ball."""
+    return y if size <= limit else y * (limit / size), 0.0
+
+
+def shrink_derivative(size: int, members: Array, sizes: Array, entries: Array, reach: Step) -> Derivative:
+    """The derivative of shortening each group's vector by ``reach``. The groups are listed in turn."""
+    lengths = np.sqrt(np.add.reduceat(entries * entries, np.cumsum(sizes) - sizes))
+    factors, diagonal = np.where(np.asarray(reach) > 0, shrink_factor(lengths, reach), 1.0), np.ones(size)
+    diagonal[members] = factors.repeat(sizes)
+    moving = (factors > 0) & (lengths > 0)
+    kept, units = moving.repeat(sizes), entries / np.where(moving, lengths, 1).repeat(sizes)
+    return on_groups(diagonal, members[kept], sizes[moving], units[kept], 1 - factors[moving])
 
 
 class Weighted(Term):
@@ -31,15 +46,24 @@ class L2(Weighted):
     array([1.5, 2. ])
     """
 
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         return self.weight * norm(x)
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: Step) -> Array:
         return self._prox_rows(v.reshape(1, -1), step).reshape(v.shape)
 
-    def _prox_rows(self, rows: Array, step: float) -> Array:
+    def _prox_rows(self, rows: Array, step: Step) -> Array:
         lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
         return np.asarray(rows * shrink_factor(lengths, step * self.weight)[:, None])
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return within(y, norm(y), self.weight)
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        length, reach = norm(v), step * self.weight
+        if not length > reach:
+            return np.full(v.shape, float(reach == 0))
+        return Derivative(np.full(v.size, 1 - reach / length), v.reshape(-1, 1) / length, reach / length)
 
 
 class MaxNorm(Weighted):
@@ -49,11 +73,17 @@ class MaxNorm(Weighted):
     array([2., 1.])
     """
 
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         return self.weight * float(np.abs(x).max())
 
-    def _prox(self, v: Array, step: Step) -> Array:
-        return np.asarray(v - project_l1_ball(v, step * self.weight))
+    def prox_at(self, v: Array, step: Step) -> Array:
+        return np.asarray(v - project_l1_ball(v, float(step * self.weight)))
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return within(y, float(np.abs(y).sum()), self.weight)
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        return l1_ball_derivative(v, float(step * self.weight)).affine(1.0, -1.0)
 
 
 class SumLargest(Weighted):
@@ -71,12 +101,29 @@ class SumLargest(Weighted):
         if self.k > np.prod(shape):
             raise ValueError(f"k is {self.k}, but the variable has only {np.prod(shape)} entries")
 
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         return self.weight * float(np.partition(x.ravel(), -self.k)[-self.k :].sum())
 
-    def _prox(self, v: Array, step: Step) -> Array:
-        reach = step * self.weight
-        return np.asarray(v - project_capped_simplex(v, 0.0, reach, self.k * reach))
+    def prox_at(self, v: Array, step: Step) -> Array:
+        return np.asarray(v - self._subgradient(v, float(step * self.weight)))
+
+    def _subgradient(self, v: Array, reach: float) -> Array:
+        return project_capped_simplex(v, 0.0, reach, self.k * reach)
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        # Only the entries with room take up the excess, so that zeros stay exact.
+        slope = np.clip(y, 0, self.weight)
+        inside = (slope > 0) & (slope < self.weight)
+        slope[inside] -= (slope.sum() - self.k * self.weight) / max(inside.sum(), 1)
+        valid = abs(slope.sum() - self.k * self.weight) <= 4 * DOUBLE * self.k * self.weight
+        return slope if valid and 0 <= slope.min() <= slope.max() <= self.weight else self._subgradient(
+            y, self.weight
+        ), 0.0
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        reach = float(step * self.weight)
+        shares = self._subgradient(v, reach)
+        return projector((shares > 0) & (shares < reach), np.ones(v.size)).affine(1.0, -1.0)
 
 
 class SortedL1(Term):
@@ -88,7 +135,7 @@ class SortedL1(Term):
 
     _homogeneous = True
 
-    def __init__(self, weights: Any) -> None:
+    def __init__(self, weights: ArrayLike) -> None:
         self.weights = non_negative_array(weights, "weights")
         if self.weights.ndim != 1 or (np.diff(self.weights) > 0).any():
             raise ValueError("weights must be a vector that does not increase, or the term is not convex")
@@ -98,13 +145,22 @@ class SortedL1(Term):
         if np.prod(shape) != self.weights.size:
             super()._check_shape(shape)
 
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         return dot(np.sort(np.abs(x).ravel())[::-1], self.weights)
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: Step) -> Array:
         from scipy.optimize import isotonic_regression
 
         sizes = np.abs(v).ravel()
         order = np.argsort(-sizes)
         sizes[order] = isotonic_regression(sizes[order] - step * self.weights, increasing=False).x
         return np.asarray(np.sign(v) * np.maximum(sizes, 0).reshape(v.shape))
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        used, allowed = np.sort(np.abs(y).ravel())[::-1].cumsum(), self.weights.cumsum()
+        return within(y, float((used / allowed).max()), 1.0) if allowed[0] else (np.zeros_like(y), 0.0)
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        sizes = np.abs(self.prox_at(v, step)).ravel()
+        order = np.argsort(-sizes)
+        return averaging(sizes[order], order, (np.sign(v).ravel() * (sizes > 0))[order])

@@ -1,56 +1,40 @@
 """Linear and quadratic terms."""
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
+from scipy.linalg.lapack import dpotrf
 
-from trisplit._checks import Array, Shape, non_negative_array, real_array
-from trisplit._linalg import dot, eigh, eigvalsh
-from trisplit.terms.base import Broadcasting, QuadraticForm, Step, Term
-from trisplit.terms.linear_maps import Matrix, lanczos, largest_eigenvalue
+from trisplit._checks import Array, ArrayLike, Entries, MatrixLike, Shape, non_negative_array, real_array
+from trisplit._linalg import DOUBLE, dot, eigh, eigvalsh, norm
+from trisplit.core.clock import CALL, READ
+from trisplit.core.derivatives import Derivative, Jacobian
+from trisplit.core.function import Conjugacy, Minorant, Step
+from trisplit.core.linear_maps import lanczos, largest_eigenvalue
+from trisplit.core.matrix import Matrix
+from trisplit.terms.base import Expression
+from trisplit.terms.calculus import Parabola
+from trisplit.terms.term import Broadcasting, Term
+
+_LARGEST_DENSE = 1000  # Up to this size a sparse matrix's spectrum is found exactly.
+# A negative eigenvalue this small, beside the largest, is the rounding of whatever computed the matrix.
+_ROUNDED = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-10}
 
 
-class SquaredDistance(Broadcasting):
+class SquaredDistance(Parabola, Broadcasting):
     """½ Σ weightsᵢ (xᵢ − zᵢ)². A 0/1 array of weights measures only some entries.
 
     >>> SquaredDistance([1.0, 2.0])([1.0, 0.0])
     2.0
     """
 
-    smooth = True
-    _entrywise = True
-
-    def __init__(self, z: Any, weights: Any = 1.0) -> None:
+    def __init__(self, z: ArrayLike, weights: ArrayLike = 1.0) -> None:
         self.z, self.weights = real_array(z, "z"), non_negative_array(weights, "weights")
+        super().__init__(self.weights, self.z)
         self._set_shape(z=self.z, weights=self.weights)
-        self._unweighted = self.weights.ndim == 0 and self.weights == 1
         self._dtype = self.z.dtype if self.z.ndim else None
-
-    @property
-    def lipschitz(self) -> float:
-        return float(self.weights.max())
-
-    def _value(self, x: Array) -> float:
-        return 0.5 * dot(x - self.z, self._gradient(x))
-
-    def _gradient(self, x: Array) -> Array:
-        return np.asarray(x - self.z if self._unweighted else self.weights * (x - self.z))
-
-    def _prox(self, v: Array, step: Step) -> Array:
-        pull = step * self.weights
-        return np.asarray((v + pull * self.z) / (1 + pull))
-
-    def _quadratic_form(self, shape: Shape) -> QuadraticForm:
-        weights = np.broadcast_to(self.weights, shape)
-        return np.diag(weights.ravel()), -(weights * self.z).ravel()
-
-    def _strong_convexity(self) -> float:
-        return float(self.weights.min())
-
-    def _curvature(self, shape: Shape) -> Any:
-        return self.weights
 
 
 class SquaredL2(SquaredDistance):
@@ -60,41 +44,22 @@ class SquaredL2(SquaredDistance):
     25.0
     """
 
-    def __init__(self, weight: Any = 1.0) -> None:
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
         super().__init__(0.0, non_negative_array(weight, "weight"))
 
 
-class Linear(Broadcasting):
+class Linear(Parabola, Broadcasting):
     """⟨c, x⟩.
 
     >>> Linear([1.0, -2.0])([3.0, 1.0])
     1.0
     """
 
-    smooth = True
-    _entrywise = True
-
-    def __init__(self, c: Any) -> None:
+    def __init__(self, c: ArrayLike) -> None:
         self.c = real_array(c, "c")
+        super().__init__(np.array(0.0), linear=self.c)
         self._set_shape(c=self.c)
         self._dtype = self.c.dtype if self.c.ndim else None
-
-    @property
-    def lipschitz(self) -> float:
-        return 0.0
-
-    def _value(self, x: Array) -> float:
-        return float(np.sum(self.c * x))
-
-    def _gradient(self, x: Array) -> Array:
-        return np.broadcast_to(self.c, x.shape)
-
-    def _prox(self, v: Array, step: Step) -> Array:
-        return np.asarray(v - step * self.c)
-
-    def _quadratic_form(self, shape: Shape) -> QuadraticForm:
-        c = np.broadcast_to(self.c, shape).ravel()
-        return np.zeros((c.size, c.size)), c
 
 
 class Quadratic(Term):
@@ -104,9 +69,9 @@ class Quadratic(Term):
     4.0
     """
 
-    smooth = True
+    smooth = constant_hessian = exact_minorants = True
 
-    def __init__(self, Q: Any, q: Any = None) -> None:
+    def __init__(self, Q: MatrixLike, q: ArrayLike | None = None) -> None:
         matrix = Matrix(Q, "Q")
         size = matrix.rows
         if matrix.columns != size:
@@ -116,21 +81,42 @@ class Quadratic(Term):
         if self.q.shape != self.shape:
             raise ValueError(f"q has {self.q.size} entries, but Q has {size} rows")
         self.Q = (matrix.data + matrix.transposed) * np.float64(0.5)  # The value depends on this part alone.
-        self._proximable = isinstance(self.Q, np.ndarray)
-        self._explicit, self._precision = matrix.explicit, matrix.precision
-        lowest, self._lipschitz = self._spectrum_ends()
-        if lowest < -(1e-5 if matrix.dtype == np.float32 else 1e-10) * self._lipschitz:
-            raise ValueError(f"Q must be positive semidefinite, but has the eigenvalue {lowest:.6g}")
-        self._lowest_eigenvalue = max(lowest, 0.0)
+        self.proximable = isinstance(self.Q, np.ndarray)
+        self._explicit, self.precision = matrix.explicit, matrix.precision
+        self._cost = READ * matrix.cost + 6 * CALL
+        if not self._is_plainly_semidefinite():
+            lowest, highest = self._spectrum_ends
+            if lowest < -_ROUNDED[matrix.dtype] * highest:
+                raise ValueError(f"Q must be positive semidefinite, but has the eigenvalue {lowest:.6g}")
 
+    @functools.cached_property
+    def _magnitudes(self) -> Entries:
+        return abs(self.Q)
+
+    def _is_plainly_semidefinite(self) -> bool:
+        """By diagonal dominance or by Cholesky, either of which is far quicker than the spectrum."""
+        if not self._explicit:
+            return False
+        diagonal, sums = self.Q.diagonal(), self._magnitudes @ np.ones(len(self.q))
+        if (2 * diagonal >= sums).all():
+            return True
+        used = np.flatnonzero(sums)
+        if not self.proximable and len(used) > _LARGEST_DENSE:
+            return False
+        block = self.Q[used][:, used]
+        block = block if self.proximable else block.toarray()
+        block[np.diag_indices_from(block)] += _ROUNDED[np.dtype(np.float64)] * diagonal.max()
+        return not dpotrf(block, overwrite_a=True, clean=False)[1]
+
+    @functools.cached_property
     def _spectrum_ends(self) -> tuple[float, float]:
         size = len(self.q)
-        if self._proximable or size <= 1000:
+        if self.proximable or size <= _LARGEST_DENSE:
             values = eigvalsh(self._dense())
             return float(values[0]), float(np.abs(values).max())
         top = largest_eigenvalue(lambda x: self.Q @ (self.Q @ x), (size,)) ** 0.5
         # Lanczos finds a clearly negative eigenvalue, but cannot vouch for a positive one.
-        return min(0.0, top - lanczos(lambda x: top * x - self.Q @ x, (size,), 1e-5)), top
+        return min(0.0, top - lanczos(lambda x: top * x - self.Q @ x, (size,))), top
 
     def _dense(self) -> Array:
         if scipy.sparse.issparse(self.Q):
@@ -139,27 +125,53 @@ class Quadratic(Term):
 
     @property
     def lipschitz(self) -> float:
-        return self._lipschitz
+        return self._spectrum_ends[1]
 
     @functools.cached_property
     def _decomposition(self) -> tuple[Array, Array]:
         return eigh(self._dense())
 
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         return dot(x, 0.5 * (self.Q @ x) + self.q)
 
-    def _gradient(self, x: Array) -> Array:
+    def gradient_at(self, x: Array) -> Array:
         return np.asarray(self.Q @ x + self.q)
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: Step) -> Array:
         values, vectors = self._decomposition
         return np.asarray(vectors @ ((v - step * self.q) @ vectors / (1 + step * np.maximum(values, 0))))
 
-    def _quadratic_form(self, shape: Shape) -> QuadraticForm:
-        return self._dense(), self.q
+    def conjugate_near(self, y: Array) -> Conjugacy | None:
+        if not self.proximable:
+            return None
+        values, vectors = self._decomposition
+        kept = values > len(values) * DOUBLE * values[-1]
+        along = (y - self.q) @ vectors[:, kept]
+        return y if kept.all() else self.q + vectors[:, kept] @ along, 0.5 * dot(along, along / values[kept])
 
-    def _strong_convexity(self) -> float:
-        return self._lowest_eigenvalue
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        values, vectors = self._decomposition
+        return Derivative(np.zeros(v.size), vectors, 1 / (1 + step * np.maximum(values, 0)))
 
-    def _curvature(self, shape: Shape) -> Any:
-        return self.Q.diagonal() if self._explicit else self._lipschitz
+    def hessian_at(self, x: Array) -> Jacobian:
+        return Derivative(np.zeros(x.size), rest=self.Q)
+
+    def minorant(self, x: Array, move: Array) -> Minorant:
+        # The move is multiplied apart, as it may be too small to change x.
+        product = self.Q @ x + self.Q @ move
+        spread = self._magnitudes @ np.abs(x) if self._explicit else self.lipschitz * norm(x)
+        return Minorant(product + self.q, 0.5 * dot(x + move, product), spread + np.abs(self.q))
+
+    def strong_convexity(self) -> float:
+        return max(self._spectrum_ends[0], 0.0)
+
+    def curvature(self, shape: Shape) -> Array | float:
+        return np.maximum(self.Q.diagonal(), 0) if self._explicit else self.lipschitz
+
+    def _parts(self, shape: Shape) -> Sequence[Expression]:
+        if scipy.sparse.issparse(self.Q) and self.Q.count_nonzero() == np.count_nonzero(self.Q.diagonal()):
+            return [Parabola(np.maximum(self.Q.diagonal(), 0), linear=self.q)]
+        return (self,)
+
+    def cost(self, shape: Shape) -> float:
+        return self._cost

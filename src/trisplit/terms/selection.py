@@ -2,32 +2,25 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import EllipsisType
+from typing import TypeAlias
 
 import numpy as np
 
-from trisplit._checks import Array, Shape, count
-from trisplit.terms.base import QuadraticForm, Step, Term, Wrapper
-from trisplit.terms.composition import Composed, composed_parts
-from trisplit.terms.linear_maps import LinearMap
+from trisplit._checks import Array, ArrayLike, Shape, count
+from trisplit.core.derivatives import Derivative, Jacobian, side_by_side
+from trisplit.core.function import Conjugacy, Step
+from trisplit.core.linear_maps import LinearMap, along_axis, selecting
+from trisplit.terms.base import Expression, Rows, Wrapper
+from trisplit.terms.composition import Composed, composed
 
-
-def selecting(positions: Array, shape: Shape) -> LinearMap:
-    """The map that picks the entries at these flat positions, which may repeat."""
-    flat, size = positions.ravel(), math.prod(shape)
-    return LinearMap(
-        lambda x: x.ravel()[positions],
-        lambda y: np.bincount(flat, y.ravel(), size).astype(y.dtype, copy=False).reshape(shape),
-        shape,
-        positions.shape,
-        norm_bound=math.sqrt(np.bincount(flat).max()),
-    )
+Index: TypeAlias = ArrayLike | slice | EllipsisType | tuple[ArrayLike | slice | EllipsisType | None, ...]
 
 
 class OnSlice(Wrapper):
     """x ↦ term(x[index])."""
 
-    def __init__(self, term: Term, index: Any) -> None:
+    def __init__(self, term: Expression, index: Index) -> None:
         super().__init__(term)
         self.index, self.shape = index, None
         self._positions_by_shape: dict[Shape, Array] = {}
@@ -38,7 +31,8 @@ class OnSlice(Wrapper):
     def _positions(self, shape: Shape) -> Array:
         if shape not in self._positions_by_shape:
             try:
-                positions = np.atleast_1d(np.arange(math.prod(shape)).reshape(shape)[self.index])
+                everywhere = np.arange(math.prod(shape)).reshape(shape)
+                positions = np.atleast_1d(everywhere[self.index])  # type: ignore[index]
             except IndexError as error:
                 raise ValueError(f"the index of {self!r} does not fit shape {shape}: {error}") from None
             if positions.size == 0 or np.bincount(positions.ravel()).max() > 1:
@@ -49,44 +43,59 @@ class OnSlice(Wrapper):
     def _check_shape(self, shape: Shape) -> None:
         self.term._check_shape(self._positions(shape).shape)
 
-    def _value(self, x: Array) -> float:
-        return self.term._value(x.ravel()[self._positions(x.shape)])
+    def _picked(self, x: Array) -> Array:
+        return np.asarray(x.ravel()[self._positions(x.shape)])
 
-    def _prox(self, v: Array, step: Step) -> Array:
-        positions, result = self._positions(v.shape), v.flatten()
-        inner_step = step.ravel()[positions] if np.ndim(step) else step
-        result[positions] = self.term._prox(result[positions], inner_step)
-        return result.reshape(v.shape)
+    def _placed(self, inner: Array, around: Array) -> Array:
+        result = around.flatten()
+        result[self._positions(around.shape)] = inner
+        return result.reshape(around.shape)
 
-    def _gradient(self, x: Array) -> Array:
-        positions, result = self._positions(x.shape), np.zeros(x.size, x.dtype)
-        result[positions] = self.term._gradient(x.ravel()[positions])
-        return result.reshape(x.shape)
+    def _inner_step(self, step: Step) -> Step:
+        return self._picked(step) if isinstance(step, np.ndarray) and step.ndim else step
 
-    def _members(self) -> Sequence[Term]:
-        members = self.term._members()
-        return [OnSlice(member, self.index) for member in members] if len(members) > 1 else (self,)
+    def _spread(self, inner: Jacobian, x: Array, elsewhere: float) -> Derivative:
+        positions = self._positions(x.shape)
+        return side_by_side([(positions.ravel(), Derivative.of(inner, positions.shape))], x.size, elsewhere)
 
-    def _parts(self, shape: Shape) -> Sequence[Term]:
+    def value_at(self, x: Array) -> float:
+        return self.term.value_at(self._picked(x))
+
+    def prox_at(self, v: Array, step: Step) -> Array:
+        return self._placed(self.term.prox_at(self._picked(v), self._inner_step(step)), v)
+
+    def gradient_at(self, x: Array) -> Array:
+        return self._placed(self.term.gradient_at(self._picked(x)), np.zeros_like(x))
+
+    def conjugate_near(self, y: Array) -> Conjugacy | None:
+        found = self.term.conjugate_near(self._picked(y))
+        return found and (self._placed(found[0], np.zeros_like(y)), found[1])
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        return self._spread(self.term.prox_derivative(self._picked(v), self._inner_step(step)), v, 1.0)
+
+    def hessian_at(self, x: Array) -> Jacobian:
+        return self._spread(self.term.hessian_at(self._picked(x)), x, 0.0)
+
+    def _parts(self, shape: Shape) -> Sequence[Expression]:
         positions = self._positions(shape)
-        parts: list[Term] = []
-        for part in self.term._parts(positions.shape):
-            if part.smooth or part._proximable:
-                parts.append(OnSlice(part, self.index))
-            else:
-                parts += composed_parts(part, selecting(positions, shape))
-        return parts
+        return [
+            OnSlice(part, self.index)
+            if part.smooth or part.proximable
+            else composed(part, selecting(positions, shape), part)
+            for part in self.term._parts(positions.shape)
+        ]
 
-    def _quadratic_form(self, shape: Shape) -> QuadraticForm | None:
-        return Composed(self.term, selecting(self._positions(shape), shape))._quadratic_form(shape)
+    def _rows(self, shape: Shape) -> Rows:
+        return Rows(self.term, selecting(self._positions(shape), shape), self._picked)
 
 
 class AlongAxis(Wrapper):
     """The sum of a term over the 1-D slices along an axis."""
 
-    def __init__(self, term: Term, axis: int) -> None:
+    def __init__(self, term: Expression, axis: int) -> None:
         super().__init__(term)
-        self.axis, self.shape, self._entrywise = count(axis, "axis", minimum=-64), None, False
+        self.axis, self.shape, self.entrywise = count(axis, "axis", minimum=-64), None, False
 
     def __repr__(self) -> str:
         return f"{self.term!r}.along({self.axis})"
@@ -96,34 +105,70 @@ class AlongAxis(Wrapper):
             raise ValueError(f"axis {self.axis} does not exist in a variable of shape {shape}")
         self.term._check_shape((shape[self.axis],))
 
-    def _each(self, apply: Callable[[Array], Any], x: Array) -> Array:
-        return np.apply_along_axis(apply, self.axis, x)
+    def _lines(self, x: Array) -> Array:
+        return np.moveaxis(x, self.axis, -1).reshape(-1, x.shape[self.axis])
 
-    def _value(self, x: Array) -> float:
-        return float(self._each(self.term._value, x).sum())
+    def _from_lines(self, lines: ArrayLike, like: Array) -> Array:
+        return np.moveaxis(np.reshape(lines, (*np.moveaxis(like, self.axis, -1).shape[:-1], -1)), -1, self.axis)
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def _on_lines(self, apply: Callable[[Array], Array], x: Array) -> Array:
+        return self._from_lines([apply(line) for line in self._lines(x)], x)
+
+    def _derivatives(self, derivative: Callable[[Array], Jacobian], x: Array) -> Derivative:
+        places = self._lines(np.arange(x.size).reshape(x.shape))
+        parts = [(place, Derivative.of(derivative(line), line.shape)) for place, line in zip(places, self._lines(x))]
+        return side_by_side(parts, x.size, 0.0)
+
+    def value_at(self, x: Array) -> float:
+        return math.fsum(map(self.term.value_at, self._lines(x)))
+
+    def prox_at(self, v: Array, step: Step) -> Array:
         all_rows = getattr(self.term, "_prox_rows", None)
         if all_rows is None:
-            return self._each(lambda line: self.term._prox(line, step), v)
-        lines = np.moveaxis(v, self.axis, -1)
-        result = all_rows(lines.reshape(-1, lines.shape[-1]), step)
-        return np.asarray(np.moveaxis(result.reshape(lines.shape), -1, self.axis))
+            return self._on_lines(lambda line: self.term.prox_at(line, step), v)
+        return self._from_lines(all_rows(self._lines(v), step), v)
 
-    def _gradient(self, x: Array) -> Array:
-        return self._each(self.term._gradient, x)
+    def gradient_at(self, x: Array) -> Array:
+        return self._on_lines(self.term.gradient_at, x)
 
-    def _parts(self, shape: Shape) -> Sequence[Term]:
-        line = (shape[self.axis],)
-        parts: list[Term] = []
-        for part in self.term._parts(line):
-            form = None if part.smooth or part._proximable else part._as_composition(line)
-            parts.append(AlongAxis(part, self.axis) if form is None else self._composed(*form, shape))
+    def conjugate_near(self, y: Array) -> Conjugacy | None:
+        found = [pair for line in self._lines(y) if (pair := self.term.conjugate_near(line))]
+        return (self._from_lines([u for u, _ in found], y), sum(value for _, value in found)) if found else None
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        return self._derivatives(lambda line: self.term.prox_derivative(line, step), v)
+
+    def hessian_at(self, x: Array) -> Jacobian:
+        return self._derivatives(self.term.hessian_at, x)
+
+    def _parts(self, shape: Shape) -> Sequence[Expression]:
+        parts: list[Expression] = []
+        for part in self.term._parts((shape[self.axis],)):
+            along = AlongAxis(part, self.axis)
+            rows = None if part.smooth or part.proximable else along._rows(shape)
+            parts.append(along if rows is None else Composed(rows.outer, rows.K))
         return parts
 
-    def _composed(self, outer: Term, K: LinearMap, shape: Shape) -> Term:
-        out_shape = self._each(K.forward, np.zeros(shape)).shape
+    def _rows(self, shape: Shape) -> Rows | None:
+        rows = self.term._rows((shape[self.axis],))
+        if rows is None:
+            return None
+        outer, K, multipliers = rows
         each_line = LinearMap(
-            lambda x: self._each(K.forward, x), lambda y: self._each(K.adjoint, y), shape, out_shape, norm_bound=K.norm
+            lambda x: self._on_lines(K.forward, x),
+            lambda y: self._on_lines(K.adjoint, y),
+            shape,
+            self._on_lines(K.forward, np.zeros(shape)).shape,
+            norm_bound=K.norm,
+            entries=(lambda: along_axis(K.matrix, shape, self.axis)) if K.explicit else None,
         )
-        return Composed(AlongAxis(outer, self.axis), each_line)
+        outer = outer if outer.entrywise and outer.shape is None else AlongAxis(outer, self.axis)
+        return Rows(outer, each_line, multipliers and (lambda y: self._on_lines(multipliers, y)))
+
+    def cost(self, shape: Shape) -> float:
+        line = shape[self.axis]
+        return (
+            self.term.cost(shape)
+            if hasattr(self.term, "_prox_rows")
+            else self.term.cost((line,)) * math.prod(shape) / line
+        )

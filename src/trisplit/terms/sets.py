@@ -1,18 +1,30 @@
 """Boxes, simplices, balls and cones."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from trisplit._checks import Array, Shape, non_negative, number, real_array
+from trisplit._checks import (
+    Array,
+    ArrayLike,
+    Shape,
+    non_negative,
+    number,
+    real_array,
+)
 from trisplit._errors import InfeasibleError
-from trisplit._linalg import norm
-from trisplit.terms.base import Broadcasting, Indicator
-from trisplit.terms.thresholds import project_capped_simplex, project_l1_ball, project_simplex
+from trisplit._linalg import dot, norm
+from trisplit.core.derivatives import Derivative, Jacobian, averaging, projector
+from trisplit.core.function import Conjugacy, Corners, Step
+from trisplit.core.linear_maps import differences
+from trisplit.terms.base import Rows, conjugate_by_rows
+from trisplit.terms.term import Broadcasting, Envelope, Indicator, Term
+from trisplit.terms.thresholds import l1_ball_derivative, project_capped_simplex, project_l1_ball, project_simplex
+
+_SUM_ROUNDING = 1e-12  # Bounds such as 1/3, three times, must be allowed to reach a total of 1.
 
 
-def checked_bounds(lower: Any, upper: Any) -> tuple[Array, Array]:
+def checked_bounds(lower: ArrayLike | None, upper: ArrayLike | None) -> tuple[Array, Array]:
     """Bounds as arrays; ``None`` stands for no bound."""
     low = real_array(-math.inf if lower is None else lower, "lower", allow_inf=True)
     high = real_array(math.inf if upper is None else upper, "upper", allow_inf=True)
@@ -26,6 +38,14 @@ def checked_bounds(lower: Any, upper: Any) -> tuple[Array, Array]:
     return low, high
 
 
+def box_conjugate(y: Array, lower: Array, upper: Array) -> Conjugacy:
+    """The support function of a box. No slope may push against a bound that is not there."""
+    bound = np.where(y > 0, upper, lower)
+    finite = np.isfinite(bound)
+    slope = np.where(finite, y, 0.0)
+    return slope, dot(slope, np.where(finite, bound, 0.0))
+
+
 class Box(Broadcasting, Indicator):
     """{x : lower ≤ x ≤ upper}. A bound is a number or an array, and may be infinite or ``None``.
 
@@ -33,15 +53,24 @@ class Box(Broadcasting, Indicator):
     array([0. , 0.5, 1. ])
     """
 
-    _entrywise = True
+    entrywise = True
 
-    def __init__(self, lower: Any, upper: Any) -> None:
+    def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None) -> None:
         self.lower, self.upper = checked_bounds(lower, upper)
         self._set_shape(lower=self.lower, upper=self.upper)
         self._homogeneous = all(((b == 0) | np.isinf(b)).all() for b in (self.lower, self.upper))
 
     def _project(self, v: Array) -> Array:
         return np.asarray(np.minimum(np.maximum(v, self.lower), self.upper))
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return box_conjugate(y, self.lower, self.upper)
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        return np.asarray((self.lower < v) & (v < self.upper), float)
+
+    def corners(self) -> Corners:
+        return Corners(self.lower, self.upper)
 
 
 class NonNegative(Box):
@@ -65,7 +94,7 @@ class FixedEntries(Box):
     array([5., 2.])
     """
 
-    def __init__(self, mask: Any, values: Any) -> None:
+    def __init__(self, mask: ArrayLike, values: ArrayLike) -> None:
         mask, values = np.asarray(mask), real_array(values, "values", allow_nan=True)
         if mask.dtype != bool:
             raise TypeError(f"mask must be boolean, but its type is {mask.dtype}")
@@ -90,8 +119,14 @@ class Simplex(Indicator):
     def _project(self, v: Array) -> Array:
         return project_simplex(v.ravel(), self.total).reshape(v.shape)
 
-    def _prox_rows(self, rows: Array, step: float) -> Array:
+    def _prox_rows(self, rows: Array, step: Step) -> Array:
         return project_simplex(rows, self.total)
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return y, self.total * float(y.max())
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        return projector(self._project(v) > 0, np.ones(v.size))
 
 
 class CappedSimplex(Broadcasting, Indicator):
@@ -101,7 +136,7 @@ class CappedSimplex(Broadcasting, Indicator):
     array([0.5 , 0.25, 0.25])
     """
 
-    def __init__(self, upper: Any = 1.0, total: float = 1.0, *, lower: Any = 0.0) -> None:
+    def __init__(self, upper: ArrayLike = 1.0, total: float = 1.0, *, lower: ArrayLike = 0.0) -> None:
         self.lower, self.upper = checked_bounds(lower, upper)
         self.total = number(total, "total")
         self._set_shape(lower=self.lower, upper=self.upper)
@@ -109,12 +144,28 @@ class CappedSimplex(Broadcasting, Indicator):
     def _check_shape(self, shape: Shape) -> None:
         super()._check_shape(shape)
         least, most = (float(np.broadcast_to(bound, shape).sum()) for bound in (self.lower, self.upper))
-        rounding = 1e-12 * abs(self.total)
+        rounding = _SUM_ROUNDING * abs(self.total)
         if not least - rounding <= self.total <= most + rounding:
             raise InfeasibleError(f"the bounds allow sums from {least:g} to {most:g}, not total = {self.total:g}")
 
     def _project(self, v: Array) -> Array:
         return project_capped_simplex(v, self.lower, self.upper, self.total)
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        """The least of θ·total + the box's support at y − θ. The best θ is an entry of y."""
+        order = np.argsort(-y, axis=None)
+        lower, upper = (np.broadcast_to(bound, y.shape).ravel()[order] for bound in (self.lower, self.upper))
+        with np.errstate(
+            invalid="ignore"
+        ):  # The sum, with the entries so far at their caps and the rest at their floors.
+            sums = upper.cumsum() + np.append(lower[:0:-1].cumsum()[::-1], 0)
+        price = y.flat[order[min(int((sums < self.total).sum()), y.size - 1)]]
+        slope, value = box_conjugate(y - price, self.lower, self.upper)
+        return np.where(slope == 0, price, y), price * self.total + value
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        x = self._project(v)
+        return projector((self.lower < x) & (x < self.upper), np.ones(v.size))
 
 
 class _Ball(Indicator):
@@ -132,6 +183,12 @@ class L1Ball(_Ball):
     def _project(self, v: Array) -> Array:
         return project_l1_ball(v, self.radius)
 
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return y, self.radius * float(np.abs(y).max())
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        return l1_ball_derivative(v, self.radius)
+
 
 class L2Ball(_Ball):
     """{x : ‖x‖₂ ≤ radius}; ``.shift(center)`` moves it.
@@ -143,6 +200,15 @@ class L2Ball(_Ball):
     def _project(self, v: Array) -> Array:
         length = norm(v)
         return v if length <= self.radius else v * (self.radius / length)
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return y, self.radius * norm(y)
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        length = norm(v)
+        if length <= self.radius:
+            return np.ones(v.shape)
+        return Derivative(np.full(v.size, self.radius / length), v.reshape(-1, 1) / length, -self.radius / length)
 
 
 class _VectorCone(Indicator):
@@ -168,6 +234,18 @@ class SecondOrderCone(_VectorCone):
         result[0] = (height + length) / 2
         return result
 
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return -self._project(-y), 0.0
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        height, length = float(v[0]), norm(v[1:])
+        if length <= abs(height):
+            return np.full(v.shape, float(height > 0))
+        # It is 1 along the cone's ray, 0 along its normal, and in between around it.
+        around, vectors = 0.5 * (1 + height / length), np.outer(v / length, [1, -1])
+        vectors[0] = 1
+        return Derivative(np.full(v.size, around), vectors, np.array([1 - around, -around]) / 2)
+
 
 class Monotone(_VectorCone):
     """{x : x₁ ≤ x₂ ≤ …}, or the reverse.
@@ -183,3 +261,29 @@ class Monotone(_VectorCone):
         from scipy.optimize import isotonic_regression
 
         return np.asarray(isotonic_regression(v, increasing=self.increasing).x)
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return conjugate_by_rows(self._rows(y.shape), y)
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        return averaging(self._project(v), np.arange(v.size))
+
+    def _rows(self, shape: Shape) -> Rows | None:
+        signs = Box(0, None) if self.increasing else Box(None, 0)
+        return Rows(signs, differences(shape, 0), lambda y: -y.cumsum()[:-1]) if shape[0] > 1 else None
+
+
+class SquaredDistanceToSet(Envelope):
+    """½ dist(x, C)², for a constraint C: a soft version of it.
+
+    >>> SquaredDistanceToSet(Box(0, 1))([3.0, 0.5])
+    2.0
+    """
+
+    def __init__(self, constraint: Term) -> None:
+        if not isinstance(constraint, Term) or not constraint.indicator:
+            raise TypeError(f"constraint must be a set such as Box(0, 1), not {constraint!r}")
+        super().__init__(constraint, 1.0)
+
+    def __repr__(self) -> str:
+        return f"SquaredDistanceToSet({self.term!r})"

@@ -4,13 +4,34 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
-from trisplit._checks import Array, Shape, non_negative, positive
+from trisplit._checks import (
+    Array,
+    Shape,
+    non_negative,
+    positive,
+)
 from trisplit._linalg import eigh, eigvalsh, norm, project_psd, singular_values, svd
-from trisplit.terms.base import Indicator, Step, Term, is_close
+from trisplit.core.clock import CALL, DENSE_FLOP
+from trisplit.core.derivatives import Derivative, Jacobian, projector
+from trisplit.core.function import Conjugacy, Step
+from trisplit.core.spectral import eigenvalue_derivative, singular_value_derivative
+from trisplit.terms.base import is_close
 from trisplit.terms.entrywise import positive_root
-from trisplit.terms.norms import Weighted
-from trisplit.terms.thresholds import project_l1_ball, project_simplex
+from trisplit.terms.norms import Weighted, within
+from trisplit.terms.term import Indicator, Term
+from trisplit.terms.thresholds import l1_ball_derivative, project_l1_ball, project_simplex
+
+# The Gram matrix is three times cheaper than an SVD from this size, but only resolves a threshold that is not tiny.
+_SMALLEST_GRAM, _LEAST_GRAM_THRESHOLD = 30, 1e-3
+_DECOMPOSITION_FLOPS = 12  # Times n³, at the speed of a product.
+
+
+def _log_det(matrix: Array) -> float:
+    """By Cholesky, which is accurate in any units; −∞ unless the matrix is positive definite."""
+    factor, failed = dpotrf(0.5 * (matrix + matrix.T), clean=False)
+    return -math.inf if failed else 2 * float(np.log(factor.diagonal()).sum())
 
 
 def _map_singular_values(matrix: Array, change: Callable[[Array], Array]) -> Array:
@@ -26,13 +47,18 @@ def _map_eigenvalues(matrix: Array, change: Callable[[Array], Array]) -> Array:
     return np.asarray(factor @ factor.T)
 
 
-class _OfMatrix(Term):
+class _Spectral(Term):
+    def cost(self, shape: Shape) -> float:
+        return _DECOMPOSITION_FLOPS * DENSE_FLOP * math.prod(shape) * min(shape) + 30 * CALL
+
+
+class _OfMatrix(_Spectral):
     def _check_shape(self, shape: Shape) -> None:
         if len(shape) != 2:
             raise ValueError(f"{self!r} takes a matrix, not a variable of shape {shape}")
 
 
-class _OfSquareMatrix(Term):
+class _OfSquareMatrix(_Spectral):
     def _check_shape(self, shape: Shape) -> None:
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ValueError(f"{self!r} takes a square matrix, not a variable of shape {shape}")
@@ -45,18 +71,24 @@ class Nuclear(_OfMatrix, Weighted):
     5.0
     """
 
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         return self.weight * float(singular_values(x).sum())
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: Step) -> Array:
         reach, wide = step * self.weight, v if v.shape[0] <= v.shape[1] else v.T
-        # The Gram matrix is three times cheaper than an SVD, but only resolves a threshold that is not tiny.
-        if len(wide) < 30 or v.dtype != np.float64 or reach < 1e-3 * norm(v):
+        if len(wide) < _SMALLEST_GRAM or v.dtype != np.float64 or reach < _LEAST_GRAM_THRESHOLD * norm(v):
             return _map_singular_values(v, lambda values: values - reach)
         squares, vectors = eigh(wide @ wide.T)
         kept = squares > reach**2
         shrunk = (vectors[:, kept] * (1 - reach / np.sqrt(squares[kept]))) @ (vectors[:, kept].T @ wide)
         return np.ascontiguousarray(shrunk if wide is v else shrunk.T)
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return within(y, float(singular_values(y)[0]), self.weight)
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        reach = step * self.weight
+        return singular_value_derivative(v, lambda s: (np.maximum(s - reach, 0), Derivative(1.0 * (s >= reach))))
 
 
 class Spectral(_OfMatrix, Weighted):
@@ -66,11 +98,20 @@ class Spectral(_OfMatrix, Weighted):
     3.0
     """
 
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         return self.weight * float(singular_values(x)[0])
 
-    def _prox(self, v: Array, step: Step) -> Array:
-        return _map_singular_values(v, lambda values: values - project_l1_ball(values, step * self.weight))
+    def prox_at(self, v: Array, step: Step) -> Array:
+        return _map_singular_values(v, lambda values: values - project_l1_ball(values, float(step * self.weight)))
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return within(y, float(singular_values(y).sum()), self.weight)
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        reach = float(step * self.weight)
+        return singular_value_derivative(
+            v, lambda s: (s - project_l1_ball(s, reach), l1_ball_derivative(s, reach).affine(1.0, -1.0))
+        )
 
 
 class NegLogDet(_OfSquareMatrix):
@@ -80,17 +121,26 @@ class NegLogDet(_OfSquareMatrix):
     array([[2.]])
     """
 
-    _constrains = True
+    constrains = True
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = positive(weight, "weight")
 
-    def _value(self, x: Array) -> float:
-        values = eigvalsh(x)
-        return -self.weight * float(np.log(values).sum()) if values[0] > 0 and is_close(x, x.T) else math.inf
+    def value_at(self, x: Array) -> float:
+        return -self.weight * _log_det(x) if is_close(x, x.T) else math.inf
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: Step) -> Array:
         return _map_eigenvalues(v, lambda values: positive_root(values, step * self.weight))
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return y, -self.weight * (_log_det(-y / self.weight) + len(y))
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        def change(values: Array) -> tuple[Array, Derivative]:
+            roots = positive_root(values, step * self.weight)
+            return roots, Derivative(roots**2 / (roots**2 + step * self.weight))
+
+        return eigenvalue_derivative(v, change)
 
 
 class PSD(_OfSquareMatrix, Indicator):
@@ -106,6 +156,12 @@ class PSD(_OfSquareMatrix, Indicator):
     def _project(self, v: Array) -> Array:
         return project_psd(0.5 * (v + v.T))
 
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return y - self._project(y), 0.0
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        return eigenvalue_derivative(v, lambda values: (np.maximum(values, 0), Derivative(1.0 * (values > 0))))
+
 
 class Spectraplex(_OfSquareMatrix, Indicator):
     """{X ⪰ 0 : trace X = total}; density matrices, for a total of 1.
@@ -120,6 +176,16 @@ class Spectraplex(_OfSquareMatrix, Indicator):
     def _project(self, v: Array) -> Array:
         return _map_eigenvalues(v, lambda values: project_simplex(values, self.total))
 
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return y, self.total * float(eigvalsh(0.5 * (y + y.T))[-1])
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        def change(values: Array) -> tuple[Array, Derivative]:
+            shares = project_simplex(values, self.total)
+            return shares, projector(shares > 0, np.ones(len(shares)))
+
+        return eigenvalue_derivative(v, change)
+
 
 class NuclearBall(_OfMatrix, Indicator):
     """{X : Σ σᵢ(X) ≤ radius}.
@@ -133,3 +199,11 @@ class NuclearBall(_OfMatrix, Indicator):
 
     def _project(self, v: Array) -> Array:
         return _map_singular_values(v, lambda values: project_l1_ball(values, self.radius))
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return y, self.radius * float(singular_values(y)[0])
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        return singular_value_derivative(
+            v, lambda s: (project_l1_ball(s, self.radius), l1_ball_derivative(s, self.radius))
+        )

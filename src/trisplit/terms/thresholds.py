@@ -4,6 +4,7 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._compiled import compiled
+from trisplit.core.derivatives import Derivative, projector
 
 
 def project_simplex(v: Array, total: float) -> Array:
@@ -20,6 +21,12 @@ def project_l1_ball(v: Array, radius: float) -> Array:
     if sizes.sum() <= radius:
         return v
     return np.asarray(np.sign(v) * project_simplex(sizes.ravel(), radius).reshape(v.shape))
+
+
+def l1_ball_derivative(v: Array, radius: float) -> Derivative:
+    if np.abs(v).sum() <= radius:
+        return Derivative(np.ones(v.size))
+    return projector(project_l1_ball(v, radius) != 0, np.sign(v))
 
 
 @compiled

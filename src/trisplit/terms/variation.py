@@ -2,16 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from trisplit._checks import Array, Shape, count
+from trisplit._checks import (
+    Array,
+    Entries,
+    Shape,
+    count,
+)
 from trisplit._compiled import compiled
-from trisplit.terms.base import Step, Term
+from trisplit.core.derivatives import Jacobian, averaging
+from trisplit.core.function import Conjugacy, Step
+from trisplit.core.linear_maps import LinearMap, along_axis, differences
+from trisplit.terms.base import Expression, Rows, conjugate_by_rows
 from trisplit.terms.composition import Composed
-from trisplit.terms.linear_maps import LinearMap
-from trisplit.terms.norms import Weighted, shrink_factor
+from trisplit.terms.entrywise import L1
+from trisplit.terms.norms import Weighted, shrink_derivative, shrink_factor
 
 
 @compiled
@@ -23,7 +31,7 @@ def _taut_strings(rows: Array, reach: float, result: Array) -> Array:
     """
     size = rows.shape[1]
     abandoned = np.zeros(rows.shape[0], np.bool_)
-    inverse: Any = 1 / np.arange(1.0, size + 1)
+    inverse: Array = 1 / np.arange(1.0, size + 1)
     for r in range(rows.shape[0]):
         v, start, carried, work = rows[r], 0, 0.0, 0
         while start < size and not abandoned[r]:
@@ -53,12 +61,12 @@ def _denoise_rows(rows: Array, reach: float) -> Array:
     """
     size = rows.shape[1]
     result = np.empty_like(rows)
-    queue: Any = np.empty((3, 2 * size))
+    queue: Array = np.empty((3, 2 * size))
     knot, slope_jump, offset_jump = queue[0], queue[1], queue[2]
-    floor: Any = np.empty(size)
-    ceiling: Any = np.empty(size)
+    floor: Array = np.empty(size)
+    ceiling: Array = np.empty(size)
     for r in range(rows.shape[0]):
-        v: Any = rows[r]
+        v: Array = rows[r]
         first, last = size, size - 1
         edge = 0.0
         for i in range(size):
@@ -100,10 +108,10 @@ class AxisVariation(Weighted):
     def __repr__(self) -> str:
         return f"TotalVariation[axis {self.axis}]"
 
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         return self.weight * float(np.abs(np.diff(x, axis=self.axis)).sum())
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: Step) -> Array:
         lines = v.swapaxes(self.axis, -1)
         rows = np.ascontiguousarray(lines).reshape(-1, lines.shape[-1])
         # Past this reach every row is flat, and a larger one would only cost digits.
@@ -114,6 +122,17 @@ class AxisVariation(Weighted):
             result[abandoned] = _denoise_rows(rows[abandoned], reach)
         return np.ascontiguousarray(result.reshape(lines.shape).swapaxes(self.axis, -1))
 
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return conjugate_by_rows(self._rows(y.shape), y)
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        places = np.arange(v.size).reshape(v.shape)
+        return averaging(self.prox_at(v, step).swapaxes(self.axis, -1), places.swapaxes(self.axis, -1))
+
+    def _rows(self, shape: Shape) -> Rows:
+        all_but_last = (*[slice(None)] * self.axis, slice(-1))
+        return Rows(L1(self.weight), differences(shape, self.axis), lambda y: -y.cumsum(self.axis)[all_but_last])
+
 
 class _PixelLengths(Weighted):
     """The sum of the Euclidean lengths of the vectors along the first axis."""
@@ -121,21 +140,25 @@ class _PixelLengths(Weighted):
     def __repr__(self) -> str:
         return "TotalVariation[isotropic]"
 
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         return self.weight * float(np.sqrt((x * x).sum(axis=0)).sum())
 
-    def _prox(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: Step) -> Array:
         return np.asarray(v * shrink_factor(np.sqrt((v * v).sum(axis=0)), step * self.weight))
 
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        lengths = np.sqrt((y * y).sum(axis=0))
+        outside = lengths > self.weight
+        return y * np.where(outside, self.weight / np.where(outside, lengths, 1), 1), 0.0
 
-def _difference_adjoint(y: Array, axis: int) -> Array:
-    zero = y.dtype.type(0)
-    return -np.diff(y, axis=axis, prepend=zero, append=zero)
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        members = np.arange(v.size).reshape(len(v), -1).T.ravel()
+        return shrink_derivative(v.size, members, np.full(v[0].size, len(v)), v.ravel()[members], step * self.weight)
 
 
 def _image_gradient(shape: Shape) -> LinearMap:
     """Forward differences along every axis, with 0 past the last entry."""
-    inside: list[Any] = [(axis, *[slice(None)] * axis, slice(-1)) for axis in range(len(shape))]
+    inside: list[tuple[int | slice, ...]] = [(axis, *[slice(None)] * axis, slice(-1)) for axis in range(len(shape))]
 
     def forward(x: Array) -> Array:
         result = np.zeros((len(shape), *shape), x.dtype)
@@ -144,18 +167,23 @@ def _image_gradient(shape: Shape) -> LinearMap:
         return result
 
     def adjoint(y: Array) -> Array:
-        return np.asarray(sum(_difference_adjoint(y[index], axis) for axis, index in enumerate(inside)))
+        return np.asarray(sum(differences(shape, axis).adjoint(y[index]) for axis, index in enumerate(inside)))
 
-    return LinearMap(forward, adjoint, shape, (len(shape), *shape), norm_bound=2 * math.sqrt(len(shape)))
+    def entries() -> Entries:
+        lines = [scipy.sparse.vstack([differences((n,), 0).matrix, scipy.sparse.csr_array((1, n))]) for n in shape]
+        return scipy.sparse.vstack([along_axis(line, shape, axis) for axis, line in enumerate(lines)])
+
+    bound = 2 * math.sqrt(len(shape))
+    return LinearMap(forward, adjoint, shape, (len(shape), *shape), norm_bound=bound, entries=entries)
 
 
 class _FromParts(Weighted):
     """A term that is defined by its parts, which depend on the variable's shape."""
 
-    _proximable = False
+    proximable = False
 
-    def _value(self, x: Array) -> float:
-        return float(sum(part._value(x) for part in self._parts(x.shape)))
+    def value_at(self, x: Array) -> float:
+        return float(sum(part.value_at(x) for part in self._parts(x.shape)))
 
 
 class TotalVariation(_FromParts):
@@ -169,7 +197,7 @@ class TotalVariation(_FromParts):
         super().__init__(weight)
         self.isotropic = bool(isotropic)
 
-    def _parts(self, shape: Shape) -> Sequence[Term]:
+    def _parts(self, shape: Shape) -> Sequence[Expression]:
         axes = [axis for axis, size in enumerate(shape) if size > 1]
         if self.isotropic and len(axes) > 1:
             return [Composed(_PixelLengths(self.weight), _image_gradient(shape))]
@@ -187,20 +215,10 @@ class TrendFilter(_FromParts):
         super().__init__(weight)
         self.degree = count(degree, "degree", minimum=0)
 
-    def _parts(self, shape: Shape) -> Sequence[Term]:
+    def _parts(self, shape: Shape) -> Sequence[Expression]:
         """Total variation of the degree-th differences, which is better conditioned than L1 of the next."""
         degree = self.degree
         if not shape or shape[0] <= degree + 1:
             return ()
         variation = AxisVariation(self.weight, 0)
-        if degree == 0:
-            return [variation]
-
-        def adjoint(y: Array) -> Array:
-            for _ in range(degree):
-                y = _difference_adjoint(y, 0)
-            return y
-
-        out_shape = (shape[0] - degree, *shape[1:])
-        K = LinearMap(lambda x: np.diff(x, degree, axis=0), adjoint, shape, out_shape, norm_bound=2.0**degree)
-        return [Composed(variation, K)]
+        return [Composed(variation, differences(shape, 0, degree)) if degree else variation]

@@ -11,11 +11,11 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import dot
+from trisplit.core.linear_maps import lanczos
 from trisplit.problems.completion.low_rank import LowRank
 from trisplit.problems.completion.observations import Baseline, Cells
 from trisplit.problems.completion.thresholding import Thresholder, spectral_norm
 from trisplit.solver.driver import Verdict
-from trisplit.terms.linear_maps import lanczos
 
 
 @dataclass

@@ -4,22 +4,21 @@ import dataclasses
 import math
 import os
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from trisplit._checks import Array, positive
-from trisplit._errors import DataWarning, InfeasibleError
-from trisplit.methods.splitting import Method
+from trisplit._errors import DataWarning, InfeasibleError, warn
 from trisplit.problems.completion.fit import Fitter, PathPoint, choose_penalty
 from trisplit.problems.completion.formulations import LARGEST_DENSE
 from trisplit.problems.completion.low_rank import LowRank
 from trisplit.problems.completion.model import Axis, CompletedMatrix, CompletionModel
 from trisplit.problems.completion.observations import Observations, observations_from
 from trisplit.problems.completion.thresholding import LARGEST_GRAM
-from trisplit.solver.driver import warn, warn_unless_converged
-from trisplit.solver.options import MAX_ITER, TOL, Options
-from trisplit.solver.result import Callback, Result, Status
+from trisplit.solver.driver import warn_unless_converged
+from trisplit.solver.options import Keywords, Options, shows_options
+from trisplit.solver.result import Result, Status
 from trisplit.terms.sets import checked_bounds
 
 
@@ -119,19 +118,14 @@ def _completed(data: Observations, model: CompletionModel) -> Any:
     return pd.DataFrame(matrix[:, :], data.row_labels, data.column_labels)
 
 
+@shows_options
 def complete_matrix(
     data: Any,
     *,
     penalty: float | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     biases: bool = True,
-    method: Method | None = None,
-    tol: float = TOL,
-    max_iter: int = MAX_ITER,
-    time_limit: float | None = None,
-    warm_start: Result | None = None,
-    callback: Callback | None = None,
-    progress: bool = False,
+    **keywords: Unpack[Keywords],
 ) -> CompletionResult:
     """Minimise ½Σ(Xᵢⱼ − dataᵢⱼ)² over the observed cells + penalty·‖X − B‖_*, within the bounds.
 
@@ -145,7 +139,7 @@ def complete_matrix(
     >>> round(result.objective, 4), result.x.diagonal().round(2)
     (4.0, array([1., 2.]))
     """
-    options = Options(method, tol, max_iter, time_limit, warm_start, callback, progress)
+    options = Options.of(keywords)
     penalty = None if penalty is None else positive(penalty, "penalty")
     observed = observations_from(data)
     cells, limits = observed.cells, _bounds(bounds, observed.cells.values)
@@ -158,7 +152,7 @@ def complete_matrix(
             "the objective and the gap are those of the problem without bounds",
             DataWarning,
         )
-    point = None if warm_start is None else _earlier_point(warm_start, observed)
+    point = None if options.warm_start is None else _earlier_point(options.warm_start, observed)
     path: list[PathPoint] = []
     halted = None
     if penalty is None:

@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trisplit._errors import DataWarning
+from trisplit._errors import DataWarning, warn
 from trisplit._linalg import blas_threads, norm
+from trisplit.core.linear_maps import largest_eigenvalue
 from trisplit.problems.completion.certificate import Problem
 from trisplit.problems.completion.formulations import LARGEST_DENSE, Dense, Factored
 from trisplit.problems.completion.low_rank import LowRank
 from trisplit.problems.completion.observations import Baseline, Cells
 from trisplit.problems.completion.thresholding import Thresholder
-from trisplit.solver.driver import Run, drive, warn
+from trisplit.solver.driver import Run, drive
 from trisplit.solver.options import Options
 from trisplit.solver.result import Status
-from trisplit.terms.linear_maps import largest_eigenvalue
 
 _RATIO = 0.75  # From one penalty of the path to the next.
 _LONGEST_PATH = 32

@@ -46,7 +46,7 @@ class _Formulation(Judge):
         self._dtype = dtype
 
     def _iterate(self, start: Start) -> Iterator[State]:
-        for iteration, state in enumerate(self._options.rule._iterate(self.operators, start)):
+        for iteration, state in enumerate(self._options.rule.states(self.operators, start)):
             yield state
             if self._dtype == np.float32 and state.accepted:
                 rounding = 2e-6 * math.sqrt(self.operators.inner(state.z, state.z))
@@ -56,7 +56,7 @@ class _Formulation(Judge):
         self._set_precision(np.float64)
         if isinstance(start.x, np.ndarray):
             start.x, start.subgradient = start.x.astype(float), np.asarray(start.subgradient, float)
-        yield from self._options.rule._iterate(self.operators, start)
+        yield from self._options.rule.states(self.operators, start)
 
     def _merit(self, state: State) -> tuple[bool, float]:
         miss = self._latest.at(self._cells.rows, self._cells.columns) - self._cells.values

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from trisplit._atomic import replacing
-from trisplit._checks import Array, count, require_memory
+from trisplit._checks import Array, Labelled, count, require_memory
 from trisplit.problems.completion.low_rank import LowRank
 
 FORMAT = "trisplit-completion-model"
@@ -125,6 +125,25 @@ class CompletionModel:
             arrays |= {f"{name}_biases": axis.biases, f"{name}_factors": axis.factors}
         with replacing(path) as temporary, open(temporary, "wb") as file:
             np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+
+
+def low_rank_of(model: CompletionModel) -> LowRank:
+    return model._low_rank()
+
+
+class ByText:
+    """A model whose identifiers are matched by their text, since one file's 7 may be another's "7"."""
+
+    def __init__(self, model: CompletionModel) -> None:
+        self.axes = model._rows, model._columns
+        self.at, self.best_columns = model._pairs, model._best_columns
+
+    def places(self, axis: int, identifiers: Labelled) -> Array:
+        import pandas as pd
+
+        codes, distinct = pd.factorize(np.asarray(identifiers))
+        known = {str(identifier): place for place, identifier in enumerate(self.axes[axis].identifiers.tolist())}
+        return np.asarray(np.array([known.get(str(identifier), -1) for identifier in distinct])[codes])
 
 
 def _encoded(label: Any) -> Any:

@@ -7,9 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from trisplit._checks import Array, is_pandas, real_array
-from trisplit._errors import DataWarning
+from trisplit._errors import DataWarning, warn
 from trisplit.problems.labels import require_unique
-from trisplit.solver.driver import warn
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from trisplit._checks import Array, count, is_pandas, real_array, require_memory, square
-from trisplit._errors import DataWarning
+from trisplit._errors import DataWarning, warn
 from trisplit._linalg import DOUBLE, blas_threads, norm
 from trisplit.methods.splitting import Operators, Start, State
 from trisplit.problems.labels import is_default_index, require_unique, square_in_order
 from trisplit.problems.nearest.cone import ConeProjection
-from trisplit.solver.driver import Judge, Run, Verdict, drive, warn, warn_unless_converged
+from trisplit.solver.driver import Judge, Run, Verdict, drive, warn_unless_converged
 from trisplit.solver.options import Options
-from trisplit.solver.result import Result
+from trisplit.solver.result import Result, resume_of, with_resume
 
 BYTES_PER_ENTRY = 320  # The iterates, Anderson's history and LAPACK's workspace.
 
@@ -42,6 +42,10 @@ class NearestResult(Result):
         places = [divmod(int(k), len(moves)) for k in sorted(largest, key=lambda k: (-moves.flat[k], k))]
         labels = list(self.x.columns) if is_pandas(self.x) else range(len(moves))
         return [(labels[i], labels[j], float(before[i, j]), float(after[i, j])) for i, j in places if moves[i, j]]
+
+
+def changes(result: NearestResult) -> Array:
+    return np.asarray(np.asarray(result.x) - result._given)
 
 
 class SquareInput:
@@ -81,12 +85,11 @@ class SquareInput:
             objective=0.5 * float((weights * squares).sum()),
             gap=run.verdict.gap if run.verdict else None,
             _given=self.given,
-            _resume=run.state and Start.after(run.state),
             **fields,
             **run.fields(options),
         )
         warn_unless_converged(result)
-        return result
+        return with_resume(result, run.state and Start.after(run.state))
 
 
 class ConeJudge(Judge):
@@ -129,10 +132,14 @@ def solve(operators: Operators, first: Start, judge: ConeJudge, options: Options
         earlier = options.warm_start
         if np.shape(earlier.x) != first.x.shape:
             raise ValueError(f"warm_start has shape {np.shape(earlier.x)}, but matrix has {first.x.shape}")
-        usable = isinstance(earlier._resume, Start) and earlier._resume.x.shape == first.x.shape
-        start = earlier._resume if usable else Start(real_array(earlier.x, "warm_start.x").astype(float))
+        resume = resume_of(earlier)
+        start = (
+            resume
+            if isinstance(resume, Start) and resume.x.shape == first.x.shape
+            else Start(real_array(earlier.x, "warm_start.x").astype(float))
+        )
         if norm(start.z(1.0)) > 100 * norm(first.x):  # From a problem at another scale, it would only be a burden.
             start = first
     judge.projection.reuse = operators.keep_step  # A new step moves w too far for the old eigenvectors.
     with blas_threads(keep="scipy" if len(first.x) > 300 else None):
-        return drive(judge.projection.watching(options.rule._iterate(operators, start)), judge, options)
+        return drive(judge.projection.watching(options.rule.states(operators, start)), judge, options)

@@ -1,20 +1,20 @@
 """The nearest correlation matrix, and the nearest covariance matrix with the same variances."""
 
 import math
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from trisplit._checks import Array, is_pandas, non_negative, non_negative_array, real_array
 from trisplit._linalg import dot, eigvalsh, norm
-from trisplit.methods.splitting import Method, Operators, Start, State
+from trisplit.methods.splitting import Operators, Start, State
 from trisplit.problems.labels import square_in_order, vector_in_order
 from trisplit.problems.nearest import pattern
 from trisplit.problems.nearest.common import ConeJudge, NearestResult, SquareInput, solve
 from trisplit.problems.nearest.cone import ConeProjection
 from trisplit.solver.driver import Run
-from trisplit.solver.options import MAX_ITER, TOL, Options
-from trisplit.solver.result import Callback, Result, Status
+from trisplit.solver.options import Keywords, Options, shows_options
+from trisplit.solver.result import Status
 
 _SPLIT = "g = PSD\nf = FixedEntries\nh = SquaredDistance"
 
@@ -162,19 +162,14 @@ def _repair(
     return _Problem(matrix, _mask(fixed, source), weights, floor, names, options).run(options)
 
 
+@shows_options
 def nearest_correlation(
     matrix: Any,
     *,
     fixed: Any = None,
     weights: Any = None,
     min_eigenvalue: float = 0.0,
-    method: Method | None = None,
-    tol: float = TOL,
-    max_iter: int = MAX_ITER,
-    time_limit: float | None = None,
-    warm_start: Result | None = None,
-    callback: Callback | None = None,
-    progress: bool = False,
+    **keywords: Unpack[Keywords],
 ) -> NearestResult:
     """Minimise ½Σ wᵢⱼ(Xᵢⱼ − Zᵢⱼ)² over the X with a unit diagonal and no eigenvalue below ``min_eigenvalue``.
 
@@ -186,13 +181,14 @@ def nearest_correlation(
     >>> result.x[0].round(2), round(result.distance, 4)
     (array([1.  , 0.76, 0.16]), 0.5278)
     """
-    options = Options(method, tol, max_iter, time_limit, warm_start, callback, progress)
+    options = Options.of(keywords)
     source = SquareInput(matrix, allow_nan=True)
     weights = _weights(weights, source)
     x, run, violation = _repair(source, source.symmetric, fixed, weights, min_eigenvalue, options)
     return source.result(x, run, options, weights, violation=violation, split=_SPLIT)
 
 
+@shows_options
 def nearest_covariance(
     matrix: Any,
     *,
@@ -200,13 +196,7 @@ def nearest_covariance(
     weights: Any = None,
     min_eigenvalue: float = 0.0,
     standardize: bool = True,
-    method: Method | None = None,
-    tol: float = TOL,
-    max_iter: int = MAX_ITER,
-    time_limit: float | None = None,
-    warm_start: Result | None = None,
-    callback: Callback | None = None,
-    progress: bool = False,
+    **keywords: Unpack[Keywords],
 ) -> NearestResult:
     """Minimise ½Σ wᵢⱼ(Xᵢⱼ − Zᵢⱼ)²/(ZᵢᵢZⱼⱼ) over the positive semidefinite X with Z's variances.
 
@@ -218,7 +208,7 @@ def nearest_covariance(
     array([[4., 6.],
            [6., 9.]])
     """
-    options = Options(method, tol, max_iter, time_limit, warm_start, callback, progress)
+    options = Options.of(keywords)
     source = SquareInput(matrix, allow_nan=True)
     variances = source.given.diagonal()
     if not (variances > 0).all():

@@ -1,16 +1,15 @@
 """The nearest doubly non-negative matrix (Section 6.3 of the paper)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import dot
-from trisplit.methods.splitting import Method, Operators, Start, State
+from trisplit.methods.splitting import Operators, Start, State
 from trisplit.problems.nearest.common import ConeJudge, NearestResult, SquareInput, solve
 from trisplit.problems.nearest.cone import ConeProjection
-from trisplit.solver.options import MAX_ITER, TOL, Options
-from trisplit.solver.result import Callback, Result
+from trisplit.solver.options import Keywords, Options, shows_options
 
 # h has curvature 1 at every scale, so one step serves all inputs. Between 0.2 and 0.45 it matters little.
 _STEP = 0.3
@@ -38,16 +37,10 @@ class _Certificate(ConeJudge):
         return point, 0.5 * dot(change, change), gap
 
 
+@shows_options
 def nearest_dnn(
     matrix: Any,
-    *,
-    method: Method | None = None,
-    tol: float = TOL,
-    max_iter: int = MAX_ITER,
-    time_limit: float | None = None,
-    warm_start: Result | None = None,
-    callback: Callback | None = None,
-    progress: bool = False,
+    **keywords: Unpack[Keywords],
 ) -> NearestResult:
     """Minimise ½‖X − Z‖² over the matrices X that are positive semidefinite and non-negative.
 
@@ -59,10 +52,10 @@ def nearest_dnn(
     (array([[1., 0.],
            [0., 1.]]), 1.4142)
     """
-    options = Options(method, tol, max_iter, time_limit, warm_start, callback, progress)
+    options = Options.of(keywords)
     source = SquareInput(matrix)
     target = source.symmetric
-    projection = ConeProjection(target, rough=method is None)
+    projection = ConeProjection(target, rough=options.method is None)
 
     def merit(state: State) -> tuple[bool, float]:
         change = state.x - target
@@ -78,6 +71,6 @@ def nearest_dnn(
         step=_STEP,
         keep_step=True,
     )
-    run = solve(operators, Start(np.maximum(target, 0)), _Certificate(projection, target, tol), options)
+    run = solve(operators, Start(np.maximum(target, 0)), _Certificate(projection, target, options.tol), options)
     x = run.verdict.x if run.verdict else np.zeros_like(target)
     return source.result(x, run, options, split="g = PSD\nf = NonNegative\nh = SquaredDistance")

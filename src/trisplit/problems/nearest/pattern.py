@@ -107,9 +107,9 @@ def interior_point(values: Array, fixed: Array, basis: Array | None, options: Op
             step=1.0,
             keep_step=True,
         )
-        search = Options(None, 0.5, 150, options.time_limit, None, None, False, options.started)
+        search = Options(tol=0.5, max_iter=150, clock=options.clock)
         judge = _Room(basis, margin / 10)
-        run = drive(search.rule._iterate(operators, Start(plain)), judge, search)
+        run = drive(search.rule.states(operators, Start(plain)), judge, search)
         if run.interrupted or run.verdict is None:
             raise KeyboardInterrupt
         if judge.of(run.verdict.x) > 0:

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from trisplit._checks import Array, count, number, real_array
 from trisplit._errors import InfeasibleError
 from trisplit._linalg import blas_threads, dot
-from trisplit.methods.splitting import Method
 from trisplit.problems.portfolio.certificate import certify
 from trisplit.problems.portfolio.limits import Limits, ReturnRow, limits_from
 from trisplit.problems.portfolio.market import Market, market_from
@@ -17,8 +16,8 @@ from trisplit.problems.portfolio.markowitz import PortfolioResult, earlier_weigh
 from trisplit.problems.portfolio.solve import SPLIT, solve_portfolio
 from trisplit.problems.portfolio.support import finish
 from trisplit.solver.driver import Run, Verdict, warn_unless_converged
-from trisplit.solver.options import MAX_ITER, TOL, Options
-from trisplit.solver.result import Callback, Record, Result, Status
+from trisplit.solver.options import Keywords, Options, shows_options
+from trisplit.solver.result import Record, Result, Status
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -77,6 +76,7 @@ class _Walk:
         return run.fields(self._options) | {"n_iter": len(self._history), "history": self._history}
 
 
+@shows_options
 def efficient_frontier(
     returns: Any = None,
     *,
@@ -89,13 +89,7 @@ def efficient_frontier(
     holdings: Any = None,
     turnover_cost: Any = 0.0,
     shrinkage: float | str = 0.0,
-    method: Method | None = None,
-    tol: float = TOL,
-    max_iter: int = MAX_ITER,
-    time_limit: float | None = None,
-    warm_start: Result | None = None,
-    callback: Callback | None = None,
-    progress: bool = False,
+    **keywords: Unpack[Keywords],
 ) -> FrontierResult:
     """The portfolio of least variance with meanᵀw ≥ target, for each of several targets.
 
@@ -105,7 +99,7 @@ def efficient_frontier(
     >>> efficient_frontier(mean=[0.1, 0.2], cov=[[1.0, 0.0], [0.0, 1.0]], points=3).variances.round(6)
     array([0.5  , 0.625, 1.   ])
     """
-    options = Options(method, tol, max_iter, time_limit, warm_start, callback, progress)
+    options = Options.of(keywords)
     market = market_from(returns, mean, cov, shrinkage)
     walk = _Walk(market, limits_from(market, bounds, groups, holdings, turnover_cost), options)
     verdicts: list[Verdict] = []
@@ -138,7 +132,7 @@ def efficient_frontier(
         objective=None,
         gap=float(gaps.max(initial=0)),
         split=SPLIT,
-        **walk.fields(f"Converged: all {len(levels)} portfolios have a proved relative gap below {tol:g}"),
+        **walk.fields(f"Converged: all {len(levels)} portfolios have a proved relative gap below {options.tol:g}"),
     )
     warn_unless_converged(result)
     return result
@@ -186,6 +180,7 @@ def _sharpe_bound(left: _Tangent, right: _Tangent, first: _Tangent, best: float,
     )
 
 
+@shows_options
 def max_sharpe(
     returns: Any = None,
     *,
@@ -195,13 +190,7 @@ def max_sharpe(
     bounds: Any = (0, 1),
     groups: Any = None,
     shrinkage: float | str = 0.0,
-    method: Method | None = None,
-    tol: float = TOL,
-    max_iter: int = MAX_ITER,
-    time_limit: float | None = None,
-    warm_start: Result | None = None,
-    callback: Callback | None = None,
-    progress: bool = False,
+    **keywords: Unpack[Keywords],
 ) -> PortfolioResult:
     """Maximise (meanᵀw − risk_free)/√(wᵀCw), with ``risk_free`` per period like the returns.
 
@@ -211,7 +200,7 @@ def max_sharpe(
     >>> max_sharpe(mean=[0.1, 0.3], cov=[[1.0, 0.0], [0.0, 1.0]]).weights.round(6)
     array([0.25, 0.75])
     """
-    options = Options(method, tol, max_iter, time_limit, warm_start, callback, progress)
+    options = Options.of(keywords)
     market, risk_free = market_from(returns, mean, cov, shrinkage), number(risk_free, "risk_free")
     walk = _Walk(market, limits_from(market, bounds, groups, None, 0.0), options)
     best = walk.row.best
@@ -230,13 +219,13 @@ def max_sharpe(
         for attempt in range(200):
             found = max(right, left, key=lambda tangent: tangent.sharpe)
             gap = max(_sharpe_bound(left, right, first, best, risk_free) - found.sharpe, 0.0)
-            if gap <= tol * found.sharpe or walk._failure or right.overshoot <= 0:
+            if gap <= options.tol * found.sharpe or walk._failure or right.overshoot <= 0:
                 break
             # The secant is exact between corners; halving guarantees progress across them.
             share = 0.5 if attempt % 2 else left.overshoot / (left.overshoot - right.overshoot)
             middle = _Tangent(walk, left.target + share * (right.target - left.target), risk_free)
             left, right = (left, middle) if middle.overshoot > 0 else (middle, right)
-    if not gap <= tol * found.sharpe and walk._failure is None:
+    if not gap <= options.tol * found.sharpe and walk._failure is None:
         walk._failure = Run(Status.MAX_ITER, f"The search along the frontier left a gap of {gap:.1e}", [])
     fields = walk.fields(f"Converged: the Sharpe ratio is within {gap:.1e} of the highest")
     return portfolio_result(market, found.weights, objective=-found.sharpe, gap=gap, sharpe=found.sharpe, **fields)

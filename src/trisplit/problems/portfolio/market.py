@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from trisplit._checks import Array, as_floats, is_pandas, real_array
-from trisplit._errors import DataWarning
+from trisplit._errors import DataWarning, warn
 from trisplit.problems.labels import is_default_index, listed, require_unique, square_in_order, vector_in_order
 from trisplit.problems.portfolio.risk import DenseRisk, FactorModel, Risk, checked_covariance, sample_risk, shrunk
-from trisplit.solver.driver import warn
 
 
 @dataclass

@@ -2,19 +2,18 @@
 
 import contextlib
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from trisplit._checks import Array, number
 from trisplit._linalg import blas_threads, dot
-from trisplit.methods.splitting import Method
 from trisplit.problems.portfolio.limits import Limits, ReturnRow, limits_from
 from trisplit.problems.portfolio.market import Market, market_from
 from trisplit.problems.portfolio.solve import SPLIT, solve_portfolio
 from trisplit.solver.driver import warn_unless_converged
-from trisplit.solver.options import MAX_ITER, TOL, Options
-from trisplit.solver.result import Callback, Result
+from trisplit.solver.options import Keywords, Options, shows_options
+from trisplit.solver.result import Result
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -61,6 +60,7 @@ def earlier_weights(market: Market, warm_start: Result | None) -> Array | None:
     return market.per_asset(weights, "warm_start", 0.0)
 
 
+@shows_options
 def markowitz(
     returns: Any = None,
     *,
@@ -73,13 +73,7 @@ def markowitz(
     holdings: Any = None,
     turnover_cost: Any = 0.0,
     shrinkage: float | str = 0.0,
-    method: Method | None = None,
-    tol: float = TOL,
-    max_iter: int = MAX_ITER,
-    time_limit: float | None = None,
-    warm_start: Result | None = None,
-    callback: Callback | None = None,
-    progress: bool = False,
+    **keywords: Unpack[Keywords],
 ) -> PortfolioResult:
     """Minimise wᵀCw + Σ turnover_costᵢ|wᵢ − holdingsᵢ| subject to Σw = 1, meanᵀw ≥ target and the limits.
 
@@ -93,7 +87,7 @@ def markowitz(
     >>> markowitz(mean=[0.1, 0.2], cov=[[1.0, 0.0], [0.0, 1.0]], target=0.18).weights.round(6)
     array([0.2, 0.8])
     """
-    options = Options(method, tol, max_iter, time_limit, warm_start, callback, progress)
+    options = Options.of(keywords)
     if risk not in ("variance", "target"):
         raise ValueError(f'risk must be "variance" or "target", not {risk!r}')
     if risk == "target" and target is None:
@@ -110,7 +104,7 @@ def markowitz(
             minimised = minimised.changed(1 - 1 / market.periods if market.periods else 1, outer=means - level)
     # Below this size no BLAS call is threaded, and changing the threads would cost more than the solve.
     with blas_threads(keep="numpy") if market.size > 90 else contextlib.nullcontext():
-        run = solve_portfolio(minimised, limits, options, earlier_weights(market, warm_start))
+        run = solve_portfolio(minimised, limits, options, earlier_weights(market, options.warm_start))
     assert run.verdict is not None
     weights = run.verdict.x
     return portfolio_result(

@@ -1,36 +1,37 @@
 """One portfolio problem on the splitting core, in centred and equilibrated form."""
 
 import functools
+import math
 
 import numpy as np
 
 from trisplit._checks import Array
 from trisplit._compiled import compiled
 from trisplit._linalg import DOUBLE, dot, norm
+from trisplit.core.function import Function, Step
+from trisplit.core.linear_maps import LinearMap, largest_eigenvalue
+from trisplit.methods.formulation import Piece, Roles, formulate
 from trisplit.methods.splitting import Start, State
 from trisplit.problems.portfolio.certificate import certify
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.risk import Risk
 from trisplit.problems.portfolio.support import Support, finish
 from trisplit.solver.driver import Judge, Run, Verdict, drive
-from trisplit.solver.formulation import Formulation, Lifted
 from trisplit.solver.options import Options
-from trisplit.solver.roles import Piece, Roles
-from trisplit.terms.base import Indicator, Step, Term
-from trisplit.terms.linear_maps import LinearMap, largest_eigenvalue
+from trisplit.terms.base import is_close
 from trisplit.terms.thresholds import prox_with_budget
 
 _FIRST_WORKING_SET = 400
 SPLIT = "g = bounds, budget and turnover cost\nf = target and group limits\nh = risk, centred on the budget"
 
 
-class _Budget(Term):
+class _Budget(Function):
     """The bounds, the budget and the turnover cost, in the variable u = w/unit."""
 
-    _constrains = True
+    constrains = True
 
     def __init__(self, limits: Limits, unit: Array) -> None:
-        self.unit, self.cost = unit, limits.cost * unit
+        self.unit, self.charge = unit, limits.cost * unit
         self.lower, self.upper, self.holdings = (limits.lower / unit, limits.upper / unit, limits.holdings / unit)
         self._normal = unit / dot(unit, unit)
 
@@ -38,14 +39,14 @@ class _Budget(Term):
         """The part of a vector that lies in the plane Σw = 0."""
         return np.asarray(vector - vector.dot(self.unit) * self._normal)
 
-    def _value(self, x: Array) -> float:
-        return dot(self.cost, np.abs(x - self.holdings))
+    def value_at(self, x: Array) -> float:
+        return dot(self.charge, np.abs(x - self.holdings))
 
-    def _prox(self, v: Array, step: Step) -> Array:
-        return prox_with_budget(v, self.unit, 1.0, self.lower, self.upper, self.holdings, step * self.cost)
+    def prox_at(self, v: Array, step: Step) -> Array:
+        return prox_with_budget(v, self.unit, 1.0, self.lower, self.upper, self.holdings, step * self.charge)
 
 
-class _CentredRisk(Term):
+class _CentredRisk(Function):
     """wᵀCw. Across the budget plane its curvature is large and irrelevant, so the gradient leaves that out."""
 
     smooth = True
@@ -55,24 +56,24 @@ class _CentredRisk(Term):
 
     @functools.cached_property
     def lipschitz(self) -> float:
-        return largest_eigenvalue(lambda u: self._gradient(self._budget.along_budget(u)), self._twice_unit.shape)
+        return largest_eigenvalue(lambda u: self.gradient_at(self._budget.along_budget(u)), self._twice_unit.shape)
 
-    def _strong_convexity(self) -> float:
+    def strong_convexity(self) -> float:
         values = self._risk.spectrum()[0]
         return 2 * max(float(values.min()), 0.0) if len(values) == len(self._twice_unit) else 0.0
 
-    def _value(self, x: Array) -> float:
+    def value_at(self, x: Array) -> float:
         w = x * self._budget.unit
         return dot(w, self._risk.times(w))
 
-    def _gradient(self, x: Array) -> Array:
+    def gradient_at(self, x: Array) -> Array:
         return self._budget.along_budget(self._twice_unit * self._risk.times(x * self._budget.unit))
 
     def first_step(self, x: Array) -> float:
         """From two power iterations, which fall short of L; the method backtracks if they fall too short."""
-        direction = self._gradient(x)
+        direction = self.gradient_at(x)
         for _ in range(2):
-            length, direction = norm(direction), self._gradient(direction)
+            length, direction = norm(direction), self.gradient_at(direction)
         return (
             1.2 * length / norm(direction)
             if norm(direction) > 1e-9 * self._risk.scale * length
@@ -80,13 +81,18 @@ class _CentredRisk(Term):
         )
 
 
-class _Rows(Indicator):
+class _Rows(Function):
     """least ≤ row·u ≤ most for one unit row; or least ≤ u ≤ most, where a linear map comes first."""
+
+    indicator = constrains = True
 
     def __init__(self, least: Array, most: Array, row: Array | None) -> None:
         self._least, self._most, self._row = least, most, row
 
-    def _project(self, v: Array) -> Array:
+    def value_at(self, x: Array) -> float:
+        return 0.0 if is_close(x, self.prox_at(x, 1.0)) else math.inf
+
+    def prox_at(self, v: Array, step: Step) -> Array:
         if self._row is None:
             return np.clip(v, self._least, self._most)
         level = dot(self._row, v)
@@ -128,8 +134,8 @@ class _Problem(Judge):
             unit = np.exp2(np.rint(-0.5 * np.log2(np.maximum(risk.diagonal / risk.scale, 1e-3))))
         self._budget = _Budget(limits, unit)
         self._centred = _CentredRisk(risk, self._budget)
-        roles = Roles(self._pieces(), self._budget, self._centred, (size,))
-        self.formulation = (Lifted if roles.lifted else Formulation)(roles, DOUBLE)
+        roles = Roles(self._pieces(), Piece(self._budget), self._centred, (size,))
+        self.formulation = formulate(roles, DOUBLE)
         self.formulation.operators.reveal = lambda u: u[:size] * unit
         self._looks, self._out_of_time = 0, options.out_of_time
 
@@ -155,7 +161,7 @@ class _Problem(Judge):
         side = np.sign(w - limits.holdings) * ((limits.lower < w) & (w < limits.upper))
         multipliers = np.zeros(len(limits.rows))
         if len(multipliers) > 1:
-            dual = self.formulation._evidence_for_f(state)[0].dual
+            dual = self.formulation.evidence_for_f(state)[0].dual
             multipliers[1:] = (self._rows @ dual if len(self._rows) == 1 else dual) / self._lengths
             multipliers[np.abs(multipliers) < 1e-13 * self._risk.scale] = 0
         return Support(w, side, np.where(limits.least == limits.most, 1.0, np.sign(multipliers)), multipliers)
@@ -207,7 +213,7 @@ class _Problem(Judge):
 def solve_portfolio(risk: Risk, limits: Limits, options: Options, weights: Array | None) -> Run:
     """A run whose verdict is always there, with a feasible portfolio and its :class:`Support`."""
     problem = _Problem(risk, limits, options)
-    run = drive(options.rule._iterate(problem.formulation.operators, problem.start(weights)), problem, options)
+    run = drive(options.rule.states(problem.formulation.operators, problem.start(weights)), problem, options)
     if run.verdict is None:
         size, rows = len(limits.lower), len(limits.rows)
         fallback = Support(limits.roomiest(), np.zeros(size), np.zeros(rows), np.zeros(rows))

@@ -3,35 +3,70 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from trisplit._checks import Array, Shape
 from trisplit._errors import NonFiniteError
+from trisplit.core.derivatives import Product
+from trisplit.core.function import Function, Step
+from trisplit.core.linear_maps import LinearMap, identity, largest_eigenvalue, scaling
 from trisplit.methods.splitting import Operators, Start, State
-from trisplit.solver.roles import Piece, Roles
-from trisplit.terms.base import Term
-from trisplit.terms.data_fit import Gradient
-from trisplit.terms.linear_maps import LinearMap, identity, largest_eigenvalue
+
+_NORM_MARGIN = 0.99  # Keeps the lifted map's norm strictly below 1.
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """x ↦ term(Kx), with a proximable term. K is ``None`` for the identity. ``merged`` are the terms in it."""
+
+    term: Function
+    K: LinearMap | None = None
+    merged: Sequence[Function] = ()
+
+    @property
+    def members(self) -> Sequence[Function]:
+        return self.merged or (self.term,)
+
+    def __repr__(self) -> str:
+        return repr(self.term) if self.K is None else f"({self.term!r})∘K"
+
+
+@dataclass(frozen=True)
+class Roles:
+    """f is the sum of ``pieces``. Unless that is one plain term, the map runs on a product space."""
+
+    pieces: Sequence[Piece]
+    g: Piece | None
+    h: Function | None
+    shape: Shape
+
+    @property
+    def lifted(self) -> bool:
+        return len(self.pieces) > 1 or any(piece.K is not None for piece in self.pieces)
+
+    @property
+    def nonsmooth(self) -> list[Piece]:
+        return [*([] if self.g is None else [self.g]), *self.pieces]
+
+    def describe(self) -> str:
+        f = " + ".join(map(repr, self.pieces)) or "0"
+        how = "lifted to a product space (PD3O)" if self.lifted else "by its prox"
+        return (
+            f"g = {self.g or 0!r}: by its prox; x lies exactly in its domain\n"
+            f"f = {f}: {how}\n"
+            f"h = {self.h or 0!r}: by its gradient"
+        )
 
 
 class Evidence(NamedTuple):
-    """What a prox proves about one piece: ``dual`` is a subgradient of its term at ``point``."""
+    """What a prox with this step proves about one piece: ``dual`` is a subgradient of its term at ``point``."""
 
     piece: Piece
     point: Array
     dual: Array
-
-
-@dataclass
-class Candidate:
-    """A point with what is needed to test its optimality, in the user's coordinates."""
-
-    x: Array
-    gradient: Array | None
-    evidence: list[Evidence]
-    rough: bool = False  # The gradient is not quite exact.
+    step: Step
 
 
 class Layout:
@@ -50,15 +85,10 @@ class Layout:
         return np.concatenate([array.ravel() for array in arrays])
 
 
-def finite_part(term: Term, x: Array) -> float:
-    """The value with constraints left out; infinite off any other restricted domain."""
-    return sum(member._value(x) for member in term._members() if not member._indicator)
-
-
-def value_off_domain(term: Term, x: Array) -> float:
-    """``finite_part`` at a point where a user's formula, such as a logarithm, may not be defined."""
+def value_off_domain(term: Function, x: Array) -> float:
+    """The value at a point where a user's formula, such as a logarithm, may not be defined."""
     try:
-        return finite_part(term, x)
+        return term.value_at(x)
     except NonFiniteError:
         return math.inf
 
@@ -71,7 +101,7 @@ class Formulation:
     """
 
     def __init__(
-        self, roles: Roles, precision: float, scale: Array | None = None, quick: Gradient | None = None
+        self, roles: Roles, precision: float, scale: Array | None = None, quick: Product | None = None
     ) -> None:
         self.roles, self.scale, self._quick = roles, scale, quick
         h = roles.h
@@ -80,12 +110,12 @@ class Formulation:
             self._prox_g if roles.g or roles.lifted else None,
             None if h is None else self._gradient,
             lipschitz=lambda: h.lipschitz if h is not None and scale is None else None,
-            strong_convexity=lambda: h._strong_convexity() if h is not None and not roles.lifted else None,
+            strong_convexity=lambda: h.strong_convexity() if h is not None and not roles.lifted else None,
             reveal=self.reveal,
             formulation=self,
             precision=precision,
         )
-        if all(piece.term._has_value for piece in roles.nonsmooth) and (h is None or h._has_value):
+        if all(piece.term.has_value for piece in roles.nonsmooth) and (h is None or h.has_value):
             self.operators.merit = self._merit
 
     def describe(self) -> str:
@@ -97,44 +127,44 @@ class Formulation:
     def reveal(self, u: Array) -> Array:
         return u if self.scale is None else np.asarray(u * self.scale)
 
-    def _scaled_prox(self, term: Term, v: Array, step: float) -> Array:
+    def _scaled_prox(self, term: Function, v: Array, step: float) -> Array:
         if self.scale is None:
-            return term._prox(v, step)
-        return np.asarray(term._prox(v * self.scale, step * self.scale**2) / self.scale)
+            return term.prox_at(v, step)
+        return np.asarray(term.prox_at(v * self.scale, step * self.scale**2) / self.scale)
 
     def _prox_f(self, v: Array, step: float) -> Array:
         return self._scaled_prox(self.roles.pieces[0].term, v, step)
 
     def _prox_g(self, w: Array, step: float) -> Array:
-        return w if self.roles.g is None else self._scaled_prox(self.roles.g, w, step)
+        return w if self.roles.g is None else self._scaled_prox(self.roles.g.term, w, step)
 
     def _gradient(self, u: Array) -> Array:
         assert self.roles.h is not None
-        gradient = (self._quick or self.roles.h._gradient)(self.reveal(u))
+        gradient = (self._quick or self.roles.h.gradient_at)(self.reveal(u))
         return np.asarray(gradient if self.scale is None else gradient * self.scale, float)
 
     def _dual(self, u: Array) -> Array:
         """A gradient in u as a gradient in x."""
         return u if self.scale is None else np.asarray(u / self.scale)
 
-    def _evidence_for_f(self, state: State) -> list[Evidence]:
-        dual = self._dual((state.v - state.y) / state.step)
-        return [Evidence(piece, self.reveal(state.y), dual) for piece in self.roles.pieces]
+    def _evidence(self, piece: Piece, before: Array, after: Array, step: float) -> Evidence:
+        steps = step if self.scale is None else step * self.scale**2
+        return Evidence(piece, self.reveal(after), self._dual((before - after) / step), steps)
 
-    def candidate(self, state: State) -> Candidate:
-        x, evidence = self.reveal(state.x), self._evidence_for_f(state)
-        if self.roles.g is not None:
-            evidence.insert(0, Evidence(Piece(self.roles.g), x, self._dual((state.w - state.x) / state.step)))
-        return Candidate(x, None if state.qx is None else self._dual(state.qx), evidence, self._quick is not None)
+    def evidence_for_f(self, state: State) -> list[Evidence]:
+        return [self._evidence(piece, state.v, state.y, state.step) for piece in self.roles.pieces]
 
-    def start(self, x: Array, earlier: Candidate | None, step: float | None) -> Start:
-        """Begin at x, with the subgradients of an earlier run if they fit this problem."""
-        shapes = [piece.K.out_shape if piece.K else x.shape for piece in self.roles.nonsmooth]
-        if earlier is None or shapes != [e.dual.shape for e in earlier.evidence]:
+    def evidence(self, state: State) -> list[Evidence]:
+        """For each piece of ``roles.nonsmooth``, in the user's coordinates."""
+        of_g = [] if self.roles.g is None else [self._evidence(self.roles.g, state.w, state.x, state.step)]
+        return of_g + self.evidence_for_f(state)
+
+    def start(self, x: Array, duals: Sequence[Array] | None, step: float | None) -> Start:
+        """Begin at x, with an earlier run's subgradient for each piece, if there are any."""
+        if duals is None:
             return Start(self.embed(x))
-        duals = [e.dual for e in earlier.evidence]
-        of_g = np.zeros_like(x) if self.roles.g is None else duals.pop(0)
-        return Start(self.embed(x), self._subgradient(of_g, duals), step)
+        of_g, *of_f = [np.zeros_like(x), *duals] if self.roles.g is None else duals
+        return Start(self.embed(x), self._subgradient(of_g, of_f), step)
 
     def _subgradient(self, of_g: Array, of_f: Sequence[Array]) -> Array:
         return of_g if self.scale is None else np.asarray(of_g * self.scale)
@@ -142,13 +172,13 @@ class Formulation:
     def _merit(self, state: State) -> tuple[bool, float]:
         """Algorithm 4's three conventions at once: constraints count by whether x meets them."""
         x, h = self.reveal(state.x), self.roles.h
-        inside, total = True, 0.0 if h is None else h._value(x)
+        inside, total = True, 0.0 if h is None else h.value_at(x)
         if self.roles.g is not None:
-            total += finite_part(self.roles.g, x)
+            total += sum(member.value_at(x) for member in self.roles.g.members if not member.indicator)
         for piece in self.roles.pieces:
             image = x if piece.K is None else piece.K.forward(x)
-            for member in piece.term._members():
-                value = member._value(image) if member._indicator else value_off_domain(member, image)
+            for member in piece.members:
+                value = member.value_at(image) if member.indicator else value_off_domain(member, image)
                 inside, total = (False, total) if value == math.inf else (inside, total + value)
         return inside, total
 
@@ -162,26 +192,25 @@ class Lifted(Formulation):
     """
 
     def __init__(
-        self, roles: Roles, precision: float, scale: Array | None = None, quick: Gradient | None = None
+        self, roles: Roles, precision: float, scale: Array | None = None, quick: Product | None = None
     ) -> None:
         super().__init__(roles, precision, scale, quick)
         self._maps = [piece.K or identity(roles.shape) for piece in roles.pieces]
         if scale is not None:
-            columns = LinearMap(lambda u: u * scale, lambda u: u * scale, roles.shape, roles.shape)
-            self._maps = [K.after(columns) for K in self._maps]
+            self._maps = [K.after(scaling(scale)) for K in self._maps]
         self._size = math.prod(roles.shape)
         self._duals = Layout([K.out_shape for K in self._maps])
         self._weights = [1 / (K.norm or 1.0) for K in self._maps]
         joint = 1.0
         if len(self._maps) > 1:
             joint = largest_eigenvalue(lambda u: self._adjoint(self._forward(u)), roles.shape) or 1.0
-        self._weights = [0.99 * weight / math.sqrt(joint) for weight in self._weights]
+        self._weights = [_NORM_MARGIN * weight / math.sqrt(joint) for weight in self._weights]
 
     def _forward(self, u: Array) -> Array:
         return Layout.join([weight * K.forward(u) for weight, K in zip(self._weights, self._maps)])
 
     def _adjoint(self, p: Array) -> Array:
-        total: Any = 0.0
+        total: Array | float = 0.0
         for weight, K, block in zip(self._weights, self._maps, self._duals.split(p)):
             total = total + weight * K.adjoint(block)
         return np.asarray(total)
@@ -219,7 +248,7 @@ class Lifted(Formulation):
         image = self._forward(self._head(v) - self._adjoint(p)) + p
         points = []
         for piece, weight, block in zip(self.roles.pieces, self._weights, self._duals.split(image)):
-            points.append(piece.term._prox(block / weight, step / weight**2))
+            points.append(piece.term.prox_at(block / weight, step / weight**2))
             block -= weight * points[-1]
         return points, image
 
@@ -227,7 +256,12 @@ class Lifted(Formulation):
         _, moved = self._inner_prox(v, step)
         return np.asarray(v - Layout.join([self._adjoint(moved), moved]))
 
-    def _evidence_for_f(self, state: State) -> list[Evidence]:
+    def evidence_for_f(self, state: State) -> list[Evidence]:
         points, moved = self._inner_prox(state.v, state.step)
         duals = [weight / state.step * block for weight, block in zip(self._weights, self._duals.split(moved))]
-        return [Evidence(*triple) for triple in zip(self.roles.pieces, points, duals)]
+        steps = [state.step / weight**2 for weight in self._weights]
+        return [Evidence(*fields) for fields in zip(self.roles.pieces, points, duals, steps)]
+
+
+def formulate(roles: Roles, precision: float, scale: Array | None = None, quick: Product | None = None) -> Formulation:
+    return (Lifted if roles.lifted else Formulation)(roles, precision, scale, quick)

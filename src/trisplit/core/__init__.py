@@ -1,0 +1,1 @@
+"""Convex functions and linear maps as the solver sees them."""

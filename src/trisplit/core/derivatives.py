@@ -1,0 +1,129 @@
+"""Symmetric linear maps that are derivatives of a prox or a gradient, in forms that can be factorised."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from trisplit._checks import Array, Entries, Shape
+from trisplit._linalg import DOUBLE, norm
+
+Product: TypeAlias = Callable[[Array], Array]
+# What a term returns: the diagonal, shaped like the variable, or the function that multiplies a direction.
+Jacobian: TypeAlias = Array | Product
+
+_DIFFERENCE = math.sqrt(DOUBLE)  # The relative step that balances rounding against truncation.
+
+
+@dataclass(slots=True)
+class Derivative:
+    """diag(diagonal) + vectors·diag(weights)·vectorsᵀ + rest, on flattened arrays."""
+
+    diagonal: Array
+    vectors: Entries | None = None
+    weights: Array | float = 1.0
+    rest: Entries | Product | None = None
+
+    @staticmethod
+    def of(jacobian: Jacobian, shape: Shape) -> Derivative:
+        if isinstance(jacobian, Derivative):
+            return jacobian
+        if callable(jacobian):
+            return Derivative(np.zeros(math.prod(shape)), rest=lambda d: np.ravel(jacobian(d.reshape(shape))))
+        diagonal = np.asarray(jacobian, float)
+        return Derivative((diagonal if diagonal.shape == shape else diagonal + np.zeros(shape)).ravel())
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.vectors is None and self.rest is None
+
+    def __call__(self, direction: Array) -> Array:
+        flat = direction.ravel()
+        product = self.diagonal * flat
+        if self.vectors is not None:
+            product += self.vectors @ (self.weights * (self.vectors.T @ flat))
+        if self.rest is not None:
+            product += self.rest(flat) if callable(self.rest) else self.rest @ flat
+        return np.asarray(product.reshape(direction.shape))
+
+    def affine(self, shift: Array | float, factor: Array | float) -> Derivative:
+        """shift·I + factor·self. They may be arrays only if this is diagonal."""
+        rest = self.rest
+        scaled = None if rest is None else (lambda d: factor * rest(d)) if callable(rest) else factor * rest
+        weights = 1.0 if self.vectors is None else factor * self.weights
+        return Derivative(shift + factor * self.diagonal, self.vectors, weights, scaled)
+
+    def dense_rest(self) -> Array:
+        rest = self.rest
+        assert rest is not None
+        if callable(rest):
+            columns = np.array([rest(unit) for unit in np.eye(len(self.diagonal))])
+            return np.asarray(0.5 * (columns + columns.T))
+        return rest if isinstance(rest, np.ndarray) else np.asarray(rest.toarray())
+
+
+def side_by_side(parts: Sequence[tuple[Array, Derivative]], size: int, elsewhere: float) -> Derivative:
+    """Derivatives that act on disjoint flat positions. The diagonal is ``elsewhere`` on the others."""
+    whole = Derivative(np.full(size, elsewhere))
+    entries, weights, opaque, count = [], [], [], 0
+    for positions, part in parts:
+        whole.diagonal[positions] = part.diagonal
+        if part.vectors is not None:
+            rows, columns = part.vectors.nonzero()
+            entries.append((part.vectors[rows, columns], positions[rows], count + columns))
+            weights.append(part.weights + np.zeros(part.vectors.shape[1]))
+            count += part.vectors.shape[1]
+        if part.rest is not None:
+            opaque.append((positions, Derivative(np.zeros(len(positions)), rest=part.rest)))
+    if count:
+        values, rows, columns = map(np.concatenate, zip(*entries))
+        whole.vectors = scipy.sparse.csr_array((values, (rows, columns)), (size, count))
+        whole.weights = np.concatenate(weights)
+
+    def rest(direction: Array) -> Array:
+        product = np.zeros(size)
+        for positions, part in opaque:
+            product[positions] = part(direction[positions])
+        return product
+
+    whole.rest = rest if opaque else None
+    return whole
+
+
+def on_groups(diagonal: Array, members: Array, sizes: Array, entries: Array, weights: Array | float) -> Derivative:
+    """A diagonal plus one rank-one term for each group. ``members`` and ``entries`` list the groups in turn."""
+    starts = np.concatenate([[0], np.cumsum(sizes)])
+    return Derivative(
+        diagonal, scipy.sparse.csc_array((entries, members, starts), (diagonal.size, len(sizes))), weights
+    )
+
+
+def averaging(levels: Array, members: Array, signs: Array | float = 1.0) -> Derivative:
+    """The mean over each run of equal levels along the last axis; ``members`` holds their flat positions."""
+    first = np.ones(levels.shape, bool)
+    first[..., 1:] = levels[..., 1:] != levels[..., :-1]
+    sizes = np.diff(np.flatnonzero(first), append=levels.size)
+    return on_groups(np.zeros(levels.size), members.ravel(), sizes, signs + np.zeros(levels.size), 1 / sizes)
+
+
+def projector(free: Array, normal: Array) -> Derivative:
+    """The projection onto the moves of the ``free`` entries that are orthogonal to ``normal``."""
+    diagonal = free.ravel().astype(float)
+    vector = diagonal * np.ravel(normal)
+    return Derivative(diagonal, vector[:, None] / norm(vector), -1.0) if vector.any() else Derivative(diagonal)
+
+
+def by_differences(function: Product, x: Array) -> Product:
+    """The derivative of a function at x, for a term that does not know its own."""
+    at_x, reach = function(x), _DIFFERENCE * (norm(x) or 1.0)
+
+    def product(direction: Array) -> Array:
+        length = reach / (norm(direction) or 1.0)
+        return np.asarray((function(x + length * direction) - at_x) / length)
+
+    return product

@@ -1,0 +1,187 @@
+"""Linear maps between arrays, with their entries where those are at hand."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+from scipy.linalg.lapack import dsterf
+
+from trisplit._checks import Array, Entries, Shape
+from trisplit._linalg import dot, norm
+
+_LANCZOS_STEPS = 60
+_LANCZOS_MARGIN = 1.02  # Lanczos approaches the top eigenvalue from below.
+_BREAKDOWN = 1e-10  # A coupling this small, beside the top eigenvalue, means that the Krylov space is complete.
+_PROBES = 16  # Enough to estimate a column's length within a factor of 2.
+
+
+class LinearMap:
+    """A linear map between arrays of fixed shapes, with its adjoint.
+
+    ``entries`` builds its matrix between flattened arrays, and ``cost`` counts the numbers that a product reads.
+    """
+
+    def __init__(
+        self,
+        forward: Callable[[Array], Array],
+        adjoint: Callable[[Array], Array],
+        in_shape: Shape,
+        out_shape: Shape,
+        *,
+        norm_bound: float | None = None,
+        entries: Callable[[], Entries] | None = None,
+        cost: float | None = None,
+    ) -> None:
+        self.forward, self.adjoint = forward, adjoint
+        self.in_shape, self.out_shape = in_shape, out_shape
+        self.rows, self.columns = math.prod(out_shape), math.prod(in_shape)
+        self.cost = 4.0 * (self.rows + self.columns) if cost is None else cost
+        self.explicit = entries is not None
+        self.outer: tuple[LinearMap, ...] = ()  # Of a product of maps, all but the one that acts first.
+        self._norm_bound, self._entries = norm_bound, entries
+
+    @functools.cached_property
+    def norm(self) -> float:
+        """The largest singular value, or a bound on it."""
+        if self._norm_bound is not None:
+            return self._norm_bound
+        return math.sqrt(largest_eigenvalue(lambda x: self.adjoint(self.forward(x)), self.in_shape))
+
+    @functools.cached_property
+    def matrix(self) -> Entries:
+        """A dense or CSR matrix. Unless the map is ``explicit``, this takes a product for each column."""
+        if self._entries is None:
+            return np.array([self.forward(unit.reshape(self.in_shape)).ravel() for unit in np.eye(self.columns)]).T
+        matrix = self._entries()
+        return matrix if isinstance(matrix, np.ndarray) else scipy.sparse.csr_array(matrix)
+
+    def column_squares(self, weights: Array | float = 1.0) -> Array:
+        """The diagonal of KᵀWK, flattened; an estimate unless the map is ``explicit``."""
+        if self.explicit:
+            return column_squares(self.matrix, np.ravel(weights + np.zeros(self.out_shape)))
+        rng, roots = np.random.default_rng(0), np.sqrt(weights)
+        probes = (self.adjoint(roots * rng.standard_normal(self.out_shape)) ** 2 for _ in range(_PROBES))
+        return np.ravel(sum(probes) / _PROBES)
+
+    def after(self, inner: LinearMap | None) -> LinearMap:
+        if inner is None:
+            return self
+        both = LinearMap(
+            lambda x: self.forward(inner.forward(x)),
+            lambda y: inner.adjoint(self.adjoint(y)),
+            inner.in_shape,
+            self.out_shape,
+            entries=(lambda: self.matrix @ inner.matrix) if self.explicit and inner.explicit else None,
+            cost=self.cost + inner.cost,
+        )
+        both.outer = (self, *inner.outer)
+        return both
+
+    def reshaped(self, out_shape: Shape) -> LinearMap:
+        return LinearMap(
+            lambda x: self.forward(x).reshape(out_shape),
+            lambda y: self.adjoint(y.reshape(self.out_shape)),
+            self.in_shape,
+            out_shape,
+            entries=self._entries,
+            cost=self.cost,
+        )
+
+
+def column_squares(matrix: Entries, weights: Array) -> Array:
+    if not isinstance(matrix, np.ndarray):
+        squares = matrix.data**2 * weights.repeat(np.diff(matrix.indptr))
+        return np.bincount(matrix.indices, squares, matrix.shape[1]).astype(float)
+    if matrix.dtype == np.float64 and weights.min() == weights.max():  # Two operands are three times as quick.
+        return np.asarray(weights[0] * np.einsum("ij,ij->j", matrix, matrix))
+    return np.asarray(np.einsum("ij,ij,i->j", matrix, matrix, weights))
+
+
+def scaling(factors: Array) -> LinearMap:
+    def times(x: Array) -> Array:
+        return np.asarray(x * factors)
+
+    shape = factors.shape
+    return LinearMap(times, times, shape, shape, entries=lambda: scipy.sparse.diags_array(factors.ravel()))
+
+
+def identity(shape: Shape) -> LinearMap:
+    def entries() -> Entries:
+        return scipy.sparse.eye_array(math.prod(shape))
+
+    return LinearMap(lambda x: x, lambda y: y, shape, shape, norm_bound=1.0, entries=entries, cost=0.0)
+
+
+def selecting(positions: Array, shape: Shape) -> LinearMap:
+    """The map that picks the entries at these flat positions, which may repeat."""
+    flat, size = positions.ravel(), math.prod(shape)
+    return LinearMap(
+        lambda x: x.ravel()[positions],
+        lambda y: np.bincount(flat, y.ravel(), size).astype(y.dtype, copy=False).reshape(shape),
+        shape,
+        positions.shape,
+        norm_bound=math.sqrt(np.bincount(flat).max()),
+        entries=lambda: scipy.sparse.csr_array((np.ones(flat.size), flat, np.arange(flat.size + 1)), (flat.size, size)),
+    )
+
+
+def along_axis(matrix: Entries, shape: Shape, axis: int) -> Entries:
+    """The matrix that applies ``matrix`` to every line along an axis."""
+    axis %= len(shape)
+    before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+    if after > 1:
+        matrix = scipy.sparse.kron(matrix, scipy.sparse.eye_array(after), "csr")
+    return scipy.sparse.kron(scipy.sparse.eye_array(before), matrix, "csr") if before > 1 else matrix
+
+
+def differences(shape: Shape, axis: int, order: int = 1) -> LinearMap:
+    """x ↦ np.diff(x, order, axis)."""
+    axis %= len(shape)
+    size = shape[axis]
+    head, tail = ((*[slice(None)] * axis, part) for part in (slice(-1), slice(1, None)))
+
+    def adjoint(y: Array) -> Array:
+        for _ in range(order):
+            wider = np.zeros((*y.shape[:axis], y.shape[axis] + 1, *y.shape[axis + 1 :]), y.dtype)
+            wider[tail] = y
+            wider[head] -= y
+            y = wider
+        return y
+
+    def entries() -> Entries:
+        stencil = [(-1.0) ** (order - k) * math.comb(order, k) for k in range(order + 1)]
+        line = scipy.sparse.diags_array(stencil, offsets=range(order + 1), shape=(size - order, size))
+        return along_axis(line, shape, axis)
+
+    out_shape = (*shape[:axis], size - order, *shape[axis + 1 :])
+    return LinearMap(
+        lambda x: np.diff(x, order, axis), adjoint, shape, out_shape, norm_bound=2.0**order, entries=entries
+    )
+
+
+def largest_eigenvalue(apply: Callable[[Array], Array], shape: Shape) -> float:
+    """The top eigenvalue of a PSD operator, rounded up to cover the error of the estimate."""
+    return _LANCZOS_MARGIN * lanczos(apply, shape)
+
+
+def lanczos(apply: Callable[[Array], Array], shape: Shape, tol: float = 1e-5, steps: int = _LANCZOS_STEPS) -> float:
+    """The top eigenvalue of a PSD operator, from below. It stops once a step gains less than ``tol``."""
+    vector = np.random.default_rng(0).standard_normal(shape)
+    vector /= norm(vector)
+    previous = np.zeros(shape)
+    diagonal, couplings = np.zeros(steps), np.zeros(steps + 1)
+    top = 0.0
+    for step in range(steps):
+        image = apply(vector)
+        diagonal[step] = dot(image, vector)
+        image = image - diagonal[step] * vector - couplings[step] * previous
+        before, top = top, float(dsterf(diagonal[: step + 1], couplings[1 : step + 1])[0][-1] if step else diagonal[0])
+        couplings[step + 1] = norm(image)
+        if not couplings[step + 1] > _BREAKDOWN * top or (step >= 10 and top - before <= tol * top):
+            break
+        previous, vector = vector, image / couplings[step + 1]
+    return max(top, 0.0)

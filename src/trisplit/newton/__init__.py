@@ -1,0 +1,1 @@
+"""The semismooth Newton finish, its one form of problem, and its linear algebra."""

@@ -1,0 +1,61 @@
+"""Units for the variables in which the rows and columns of the data are of one size."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from trisplit._checks import Array, Entries
+
+# Balancing the means of |a|^¼ all but forgets the units that the data came in, as geometric means would, and unlike
+# them ignores tiny entries. Balancing the means of |a| then evens out the large entries, which set the conditioning.
+_FORGETTING_SWEEPS, _EVENING_SWEEPS = 10, 2
+
+
+class Coupling(NamedTuple):
+    """Rows that tie variables together, each with a free unit of its own, and each standing for ``copies`` rows."""
+
+    matrix: Entries
+    copies: int
+
+
+def balanced_columns(couplings: Sequence[Coupling], size: int) -> Array:
+    if not couplings:
+        return np.ones(size)
+    if len(couplings) == 1 and couplings[0].matrix.shape[0] == 1 and isinstance(couplings[0].matrix, np.ndarray):
+        lengths = np.abs(couplings[0].matrix[0].astype(float))
+        return _centred(1 / np.where(lengths > 0, lengths, 1), lengths > 0)
+    sizes = [abs(matrix).astype(float, copy=False) for matrix, _ in couplings]
+    present = [matrix != 0 for matrix in sizes]
+    in_rows = [np.asarray(pattern.sum(axis=1), float) for pattern in present]
+    weights = [max(1.0, count / max(rows.sum(), 1)) for (_, count), rows in zip(couplings, in_rows)]
+    in_columns = sum(weight * np.asarray(pattern.sum(axis=0), float) for weight, pattern in zip(weights, present))
+    used, units = np.asarray(in_columns) > 0, np.ones(size)
+    for power, sweeps in ((0.25, _FORGETTING_SWEEPS), (1.0, _EVENING_SWEEPS)):
+        powers = sizes if power == 1 else [(matrix**0.5) ** 0.5 for matrix in sizes]
+        sides, columns = [(matrix, matrix.T) for matrix in powers], units**power
+        for _ in range(sweeps):
+            sums = np.where(used, 0.0, 1.0)
+            for (matrix, transposed), counts, weight in zip(sides, in_rows, weights):
+                sums += transposed @ (weight * counts / (matrix @ columns + (counts == 0)))
+            columns = np.where(used, in_columns / sums, 1.0)
+        units = columns ** (1 / power)
+    return _centred(units, used)
+
+
+def _centred(units: Array, used: Array) -> Array:
+    """With a geometric mean of 1, which is also the unit of any variable that no row mentions."""
+    return np.where(used, units / np.exp(np.log(units[used]).mean()), 1.0) if used.any() else units
+
+
+def joined(labels: Array, rows: Entries) -> Array:
+    """The columns' labels, merged wherever a row has entries under two of them."""
+    from scipy.sparse.csgraph import connected_components
+
+    row, column = rows.nonzero()
+    linked, column = row[1:] == row[:-1], labels[column]
+    links = scipy.sparse.coo_array(
+        (np.ones(linked.sum()), (column[1:][linked], column[:-1][linked])), (len(labels),) * 2
+    )
+    return np.asarray(connected_components(links, directed=False)[1][labels])

@@ -1,0 +1,95 @@
+"""A sum taken apart: into pieces for the splitting, and into the blocks of the one form."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from trisplit._checks import Array, Shape
+from trisplit.core.linear_maps import LinearMap
+from trisplit.methods.formulation import Piece
+from trisplit.newton.form import Block
+from trisplit.terms.base import Expression, Rows, Scaled, common_dtype
+from trisplit.terms.composition import Composed
+
+
+@dataclass(eq=False)
+class Part:
+    """One function of the sum, ``whole``. It is ``piece`` to a prox, and ``block`` once every map is taken out.
+
+    ``steps`` lead from the piece's term down to the block's. ``source`` is the summand that the user wrote.
+    """
+
+    source: Expression
+    whole: Expression
+    piece: Piece | None
+    block: Block
+    steps: Sequence[Rows]
+
+    def in_block(self, point: Array, dual: Array) -> tuple[Array, Array]:
+        """A point of the piece and a subgradient there, as the same for the block."""
+        for _, K, multipliers in self.steps:
+            assert multipliers is not None
+            point, dual = K.forward(point), multipliers(dual)
+        return point, dual
+
+    def in_piece(self, dual: Array) -> Array:
+        for step in reversed(self.steps):
+            dual = step.K.adjoint(dual)
+        return dual
+
+    def in_source(self, dual: Array) -> Array:
+        """The block's multiplier as the summand's: shaped like Kx for ``f.of(K)``, and otherwise like x."""
+        if not is_written_with_a_map(self.source) or self.block.K is None:
+            return self.block.force(dual)
+        for K in self.block.K.outer:
+            dual = K.adjoint(dual)
+        return dual
+
+
+def _part(source: Expression, whole: Expression, shape: Shape) -> Part:
+    chain: list[Rows] = []
+    term, K = whole, None
+    while (rows := term._rows(shape if K is None else K.out_shape)) is not None:
+        chain.append(rows)
+        term, K = rows.outer, _after(rows.K, K)
+    block = Block(term, K, shape)
+    block.precision = whole.precision
+    if whole.proximable:
+        return Part(source, whole, Piece(whole), block, chain)
+    if chain and chain[0].outer.proximable:
+        return Part(source, whole, Piece(chain[0].outer, chain[0].K), block, chain[1:])
+    return Part(source, whole, None, block, ())
+
+
+def _after(outer: LinearMap, inner: LinearMap | None) -> LinearMap:
+    return outer if inner is None else outer.after(inner)
+
+
+def decompose(term: Expression, shape: Shape) -> list[Part]:
+    return [_part(source, whole, shape) for source in term._summands() for whole in source._parts(shape)]
+
+
+def summands(term: Expression) -> Sequence[Expression]:
+    return term._summands()
+
+
+def multiplier_of_nothing(source: Expression, shape: Shape) -> Array:
+    """The zeros that a summand's parts add their multipliers to."""
+    rows = source._rows(shape) if is_written_with_a_map(source) else None
+    return np.zeros(shape if rows is None else rows.K.out_shape)
+
+
+def is_written_with_a_map(source: Expression) -> bool:
+    """Whether it is ``f.of(K)``, or a multiple of that."""
+    return is_written_with_a_map(source.term) if isinstance(source, Scaled) else isinstance(source, Composed)
+
+
+def check_shape(term: Expression, shape: Shape) -> None:
+    term._check_shape(shape)
+
+
+def data_type(term: Expression, others: Iterable[DTypeLike | None]) -> DTypeLike:
+    """The type of the answer: that of the data."""
+    return common_dtype([term._dtype, *others]) or float

@@ -1,0 +1,228 @@
+"""``Term``: a function with checked calls and an algebra, which the catalogue and users subclass."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import ClassVar
+
+import numpy as np
+
+from trisplit._checks import Array, ArrayLike, MatrixLike, Shape, non_negative, positive, real_array
+from trisplit.core.function import Step
+from trisplit.terms import base, calculus, composition, selection
+from trisplit.terms.base import Expression, is_close
+from trisplit.terms.guards import checked_output, checked_value
+from trisplit.terms.iterative import iterative_prox
+
+
+class Term(Expression):
+    """A closed convex function. Terms add, scale by non-negative numbers and compose with linear maps.
+
+    >>> import trisplit as ts
+    >>> (2 * ts.L1() + ts.SquaredDistance([1.0, 0.0]))([1.0, -2.0])
+    8.0
+
+    A subclass needs only ``prox`` or ``gradient``. ``__call__`` adds the objective, ``conjugate_near`` a
+    proved gap, and ``prox_derivative`` or ``hessian_at`` a quicker finish.
+
+    >>> class Positive(Term):
+    ...     def prox(self, v, step=1.0):
+    ...         return np.maximum(v, 0)
+    >>> ts.minimize(ts.SquaredDistance([2.0, -1.0]) + Positive()).x.round(6)
+    array([2., 0.])
+    """
+
+    _implied: ClassVar[frozenset[str]] = frozenset()  # The traits that this class was given, and did not state.
+    __array_ufunc__ = None  # Makes `np.float64(2) * term` reach __rmul__.
+
+    def __init_subclass__(cls) -> None:
+        """A subclass that writes the checked methods has the traits that they imply, unless it says otherwise."""
+
+        def writes(*names: str) -> bool:
+            return any(getattr(cls, name) is not getattr(Term, name) for name in names)
+
+        implied = {}
+        if writes("prox", "gradient") and cls.value_at is Term.value_at:
+            implied["has_value"] = writes("__call__")
+        if writes("gradient"):
+            implied |= {"smooth": True, "proximable": writes("prox", "prox_at"), "constrains": False}
+        elif writes("prox") and cls.prox_at is Term.prox_at:
+            implied["constrains"] = True  # It may, for all we know.
+        for name, value in implied.items():
+            if not any(name in vars(parent).keys() - vars(parent).get("_implied", ()) for parent in _below_term(cls)):
+                setattr(cls, name, value)
+                cls._implied = frozenset({name, *vars(cls).get("_implied", ())})
+
+    def __call__(self, x: ArrayLike) -> float:
+        """The value at ``x``; infinite outside the term's domain."""
+        return self.value_at(self._point(x, "x"))
+
+    def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
+        """The minimiser of ``step * term(x) + ½‖x − v‖²``; found iteratively if it has no closed form."""
+        point, step = self._point(v, "v"), positive(step, "step")
+        result = self.prox_at(point, step) if self.proximable else iterative_prox(self, point.astype(float), step)
+        return np.array(result, dtype=point.dtype)
+
+    def gradient(self, x: ArrayLike) -> Array:
+        """The gradient at ``x``, for a smooth term."""
+        if not self.smooth:
+            raise TypeError(f"{self!r} is not smooth, so it has no gradient; use .prox or .envelope()")
+        point = self._point(x, "x")
+        return np.array(self.gradient_at(point), dtype=point.dtype)
+
+    # The solver calls these three. The catalogue overrides them; here they guard what a user wrote.
+    def value_at(self, x: Array) -> float:
+        self._require("__call__")
+        return checked_value(self(x.copy()), f"the value of {self!r}")
+
+    def prox_at(self, v: Array, step: Step) -> Array:
+        self._require("prox")
+        return checked_output(self.prox(v.copy(), step), v, f"{self!r}.prox")  # type: ignore[arg-type]
+
+    def gradient_at(self, x: Array) -> Array:
+        self._require("gradient")
+        return checked_output(self.gradient(x.copy()), x, f"{self!r}.gradient")
+
+    def _require(self, method: str) -> None:
+        if getattr(type(self), method) is getattr(Term, method):
+            raise TypeError(
+                f"{self!r} lacks the method {method}; a term needs prox or gradient, and __call__ for a value"
+            )
+
+    def of(self, K: MatrixLike, offset: ArrayLike | None = None, *, shape: Shape | None = None) -> Term:
+        """x ↦ term(Kx + offset), for a dense or sparse matrix or a linear operator.
+
+        K acts on the first axis of x if that fits, and otherwise on x flattened. ``shape`` is the
+        shape of x, if K does not tell it.
+
+        >>> import trisplit as ts
+        >>> ts.L1().of([[1.0, -1.0]])([3.0, 1.0])
+        2.0
+        """
+        return Composed(self if offset is None else self.shift(-real_array(offset, "offset")), K, shape)
+
+    def shift(self, center: ArrayLike) -> Term:
+        """x ↦ term(x − center)."""
+        return self._each(lambda term: Shifted(term, center))
+
+    def tilt(self, linear: ArrayLike = 0.0, quadratic: float = 0.0) -> Term:
+        """x ↦ term(x) + ⟨linear, x⟩ + ½·quadratic·‖x‖², as one term with one prox."""
+        first, *rest = self._summands()
+        return _added([Tilted(first, linear, quadratic), *rest])
+
+    def conjugate(self) -> Term:
+        """y ↦ supₓ ⟨x, y⟩ − term(x)."""
+        return Conjugate(self)
+
+    def envelope(self, smoothing: float = 1.0) -> Term:
+        """The Moreau envelope x ↦ minᵤ term(u) + ‖x − u‖²/(2·smoothing), which is smooth."""
+        return Envelope(self, smoothing)
+
+    def on(self, index: selection.Index) -> Term:
+        """x ↦ term(x[index]), for any NumPy index that names no entry twice."""
+        return self._each(lambda term: OnSlice(term, index))
+
+    def along(self, axis: int) -> Term:
+        """The sum of the term over the 1-D slices along ``axis``: ``along(1)`` applies it to each row."""
+        return self._each(lambda term: AlongAxis(term, axis))
+
+    def __add__(self, other: Term) -> Term:
+        if isinstance(other, Term):
+            return Sum([self, other])
+        if isinstance(other, int) and other == 0:  # The start of the built-in sum().
+            return self
+        return NotImplemented
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: float) -> Term:
+        if isinstance(factor, Term):
+            raise TypeError("a product of terms is not convex; terms only add and scale by numbers")
+        factor = non_negative(factor, "the factor of a convex term")
+        return self._each(lambda term: term if term.indicator else Scaled(term, factor))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Term:
+        return self * (1 / positive(divisor, "the divisor of a convex term"))
+
+    def _each(self, change: Callable[[Expression], Expression]) -> Term:
+        return _added(map(change, self._summands()))
+
+    def _point(self, x: ArrayLike, name: str) -> Array:
+        point = real_array(x, name)
+        self._check_shape(point.shape)
+        return point
+
+
+def _below_term(cls: type) -> tuple[type, ...]:
+    return cls.__mro__[: cls.__mro__.index(Term)]
+
+
+def _added(terms: Iterable[Expression]) -> Term:
+    total = Sum(terms)
+    return total.terms[0] if len(total.terms) == 1 and isinstance(total.terms[0], Term) else total
+
+
+# The results of the algebra are terms again.
+class Sum(base.Sum, Term): ...
+
+
+class Scaled(base.Scaled, Term): ...
+
+
+class Composed(composition.Composed, Term): ...
+
+
+class Shifted(calculus.Shifted, Term): ...
+
+
+class Tilted(calculus.Tilted, Term): ...
+
+
+class Envelope(calculus.Envelope, Term): ...
+
+
+class OnSlice(selection.OnSlice, Term): ...
+
+
+class AlongAxis(selection.AlongAxis, Term): ...
+
+
+class Conjugate(calculus.Conjugate, Term):
+    def conjugate(self) -> Term:
+        return _added([self.term]) if not isinstance(self.term, Term) else self.term
+
+
+class Broadcasting(Term):
+    """A term whose array parameters broadcast against the variable, and so suggest its shape."""
+
+    def _set_shape(self, **parameters: Array) -> None:
+        try:
+            shape = np.broadcast_shapes(*(p.shape for p in parameters.values()))
+        except ValueError:
+            shapes = " and ".join(f"{name} {p.shape}" for name, p in parameters.items())
+            raise ValueError(f"the shapes of {shapes} do not match") from None
+        self.shape = shape or None
+
+    def _check_shape(self, shape: Shape) -> None:
+        own = self.shape or ()
+        if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1])):
+            super()._check_shape(shape)
+
+
+class Indicator(Term):
+    """The indicator of a closed convex set: 0 on it (to rounding) and +inf off it."""
+
+    indicator = True
+    constrains = True
+
+    def _project(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def prox_at(self, v: Array, step: Step) -> Array:
+        return self._project(v)
+
+    def value_at(self, x: Array) -> float:
+        return 0.0 if is_close(x, self._project(x)) else math.inf
