@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 RACES = ["dnn", "correlation", "small", "large", "frontier", "movielens", "sums"]
+RACES += ["lasso", "lasso_path", "logistic", "deconvolution", "trend", "graphical", "denoising", "tall"]
 STUDIES = ["programs", "ablation", "growth", "startup"]
 PACKAGES = ["trisplit", "numpy", "scipy", "scs", "piqp", "osqp", "cvxpy", "copt", "pyproximal", "statsmodels"]
 
@@ -22,12 +23,12 @@ def main():
     # This must come before NumPy is loaded.
     os.environ.update(dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], options.threads))
 
-    from benchmarks import ablation, completion, costs, harness, nearest, portfolios, programs, sums
+    from benchmarks import ablation, completion, costs, harness, nearest, portfolios, programs, specialists, sums
     from reproduce.common import markdown
     from reproduce.data import MissingDataError
 
     parts = {}
-    for module in (ablation, completion, costs, nearest, portfolios, programs, sums):
+    for module in (ablation, completion, costs, nearest, portfolios, programs, specialists, sums):
         parts |= {name: getattr(module, name) for name in RACES + STUDIES if callable(getattr(module, name, None))}
     options.out.mkdir(parents=True, exist_ok=True)
     print(

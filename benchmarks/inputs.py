@@ -59,3 +59,74 @@ def blurred_image(size):
         image[distance < radius] = rng.random()
     spectrum = np.exp(-2 * (1.5 * np.pi) ** 2 * (np.fft.fftfreq(size)[:, None] ** 2 + np.fft.rfftfreq(size) ** 2))
     return np.fft.irfft2(np.fft.rfft2(image) * spectrum) + 0.02 * rng.standard_normal(image.shape), spectrum
+
+
+def sparse_regression(rows=500, size=10_000, correlation=0.6):
+    """Neighbouring columns are correlated, 1% of them matter, and the noise is a third of the signal."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((rows, size))
+    for j in range(1, size):
+        A[:, j] = correlation * A[:, j - 1] + np.sqrt(1 - correlation**2) * A[:, j]
+    signal = A[:, rng.choice(size, size // 100, replace=False)] @ rng.standard_normal(size // 100)
+    return A, signal + signal.std() / 3 * rng.standard_normal(rows)
+
+
+def sparse_classes(rows=10_000, size=30_000, density=0.002):
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.random_array(
+        (rows, size), density=density, format="csr", rng=rng, data_sampler=rng.standard_normal
+    )
+    scores = A @ (rng.standard_normal(size) * (rng.random(size) < 0.02))
+    return A, np.where(scores + 0.3 * rng.standard_normal(rows) > 0, 1.0, -1.0)
+
+
+def spikes(rows=400, size=200, width=0.015):
+    """A few positive spikes under a Gaussian kernel, with noise."""
+    rng = np.random.default_rng(0)
+    A = np.exp(-0.5 * ((np.linspace(0, 1, rows)[:, None] - np.linspace(0, 1, size)) / width) ** 2)
+    return A, A @ (rng.random(size) * (rng.random(size) < 0.08)) + 0.01 * rng.standard_normal(rows)
+
+
+def broken_line(size=20_000):
+    """A trend whose slope changes about every 500 points, with unit noise."""
+    rng = np.random.default_rng(0)
+    slopes = rng.uniform(-0.01, 0.01, size)[np.cumsum(rng.random(size) < 0.002)]
+    return np.cumsum(slopes) + rng.standard_normal(size)
+
+
+def sample_covariance(size=200, rows=400):
+    """Of standardised draws from a Gaussian whose inverse covariance is sparse."""
+    rng = np.random.default_rng(0)
+    links = np.triu(rng.uniform(-1, 1, (size, size)) * (rng.random((size, size)) < 4 / size), 1)
+    precision = links + links.T
+    precision += (0.2 - np.linalg.eigvalsh(precision)[0]) * np.eye(size)
+    return np.corrcoef(rng.multivariate_normal(np.zeros(size), np.linalg.inv(precision), rows), rowvar=False)
+
+
+def tall_regression(rows=5000, size=50):
+    """With heavy-tailed noise."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((rows, size))
+    return A, A @ rng.standard_normal(size) + 3 * rng.standard_t(3, rows)
+
+
+def stressed_correlation(size):
+    """A 10-factor correlation matrix in which a tenth of the assets are set to a correlation of 0.9 with each other."""
+    matrix = np.corrcoef(factor_returns(size), rowvar=False)
+    matrix[: size // 10, : size // 10] = 0.9
+    np.fill_diagonal(matrix, 1)
+    return matrix
+
+
+def uniform_correlation(size):
+    entries = np.triu(np.random.default_rng(0).uniform(-1, 1, (size, size)), 1)
+    return entries + entries.T + np.eye(size)
+
+
+def pairwise_correlation(size):
+    """Each entry comes from the days on which both assets have a return; 30% of 250 days are missing."""
+    returns = factor_returns(size, 250)
+    seen = 1.0 * (np.random.default_rng(1).random(returns.shape) < 0.7)
+    centred = (returns - returns.mean(axis=0)) * seen
+    squares = (centred**2).T @ seen
+    return centred.T @ centred / np.sqrt(squares * squares.T)

@@ -18,7 +18,7 @@ MatrixLike: TypeAlias = Any  # What users give for one: that, nested lists, a fr
 Labelled: TypeAlias = Any  # An array, or the pandas object that keeps the input's labels.
 
 
-def as_floats(value: Any, name: str, *, ndim: int | None = None) -> Array:
+def as_floats(value: Any, name: str, *, ndim: int | None = None, allow_complex: bool = False) -> Array:
     """Return ``value`` as float64, or as float32 if it already is. It is not copied needlessly."""
     if value is None:
         raise TypeError(f"{name} must be an array of real numbers, not None")
@@ -30,10 +30,10 @@ def as_floats(value: Any, name: str, *, ndim: int | None = None) -> Array:
         array = np.asarray(value)
         if array.dtype == object and is_pandas(value):
             array = value.to_numpy(dtype=float, na_value=np.nan)
-        if array.dtype.kind not in "fiubO":
+        if array.dtype.kind not in ("fiubOc" if allow_complex else "fiubO"):
             raise TypeError(f"its type is {array.dtype}")
-        if array.dtype != np.float32:
-            array = array.astype(np.float64, copy=False)
+        if array.dtype not in (np.float32, np.complex64):
+            array = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold real numbers: {error}") from None
     if ndim is not None and array.ndim != ndim:
@@ -47,7 +47,14 @@ def real_array(
     value: Any, name: str, *, ndim: int | None = None, allow_inf: bool = False, allow_nan: bool = False
 ) -> Array:
     """``as_floats``, with every entry finite unless that is waived."""
-    array = as_floats(value, name, ndim=ndim)
+    return _finite(as_floats(value, name, ndim=ndim), name, allow_inf, allow_nan)
+
+
+def real_or_complex(value: Any, name: str, *, ndim: int | None = None) -> Array:
+    return _finite(as_floats(value, name, ndim=ndim, allow_complex=True), name, False, False)
+
+
+def _finite(array: Array, name: str, allow_inf: bool, allow_nan: bool) -> Array:
     if not np.isfinite(array).all():
         bad = (np.isnan(array) & (not allow_nan)) | (np.isinf(array) & (not allow_inf))
         if bad.any():

@@ -28,6 +28,8 @@ def norm(a: Array) -> float:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues, ascending, and eigenvectors of a symmetric matrix, in its own precision."""
+    if matrix.dtype.kind == "c":
+        return np.linalg.eigh(matrix)
     values, vectors, failed = (lapack.ssyevd if matrix.dtype == np.float32 else lapack.dsyevd)(matrix.T, lower=True)
     if failed:
         values, vectors = scipy.linalg.eigh(matrix.T, driver="ev", check_finite=False)

@@ -18,7 +18,7 @@ R = TypeVar("R")
 DENSE_FLOP = 4e-11
 SPARSE_FLOP = 7e-10
 READ = 4e-10  # One entry of a matrix, in a product with a vector.
-PASS = 1e-9  # One entry of a vector, in one NumPy operation.
+PASS = 6e-10  # One entry of a vector, in one NumPy operation.
 CALL = 1.5e-6  # One NumPy operation on a short vector.
 
 _NOTICEABLE = 0.1  # Seconds. Shorter work cannot be seen to overrun, and longer work is checked on this often.

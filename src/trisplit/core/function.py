@@ -83,6 +83,10 @@ class Function:
         """
         return None
 
+    def conjugate_prox(self, v: Array, step: float) -> Array:
+        """The prox of f*, by Moreau's identity unless the term knows a quicker way."""
+        return np.asarray(v - step * self.prox_at(v / step, 1 / step))
+
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         """The derivative of the prox in v: its diagonal, or a function that multiplies a direction by it.
 

@@ -16,6 +16,7 @@ from trisplit._linalg import dot, norm
 _LANCZOS_STEPS = 60
 _LANCZOS_MARGIN = 1.02  # Lanczos approaches the top eigenvalue from below.
 _BREAKDOWN = 1e-10  # A coupling this small, beside the top eigenvalue, means that the Krylov space is complete.
+SPARSE_READS = 4  # A sparse entry is read with its index, and out of order.
 _PROBES = 16  # Enough to estimate a column's length within a factor of 2.
 
 
@@ -42,7 +43,13 @@ class LinearMap:
         self.cost = 4.0 * (self.rows + self.columns) if cost is None else cost
         self.explicit = entries is not None
         self.outer: tuple[LinearMap, ...] = ()  # Of a product of maps, all but the one that acts first.
+        self.squares: Array | None = None  # The columns' squared lengths, once they are known.
         self._norm_bound, self._entries = norm_bound, entries
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it has entries, most of which are 0."""
+        return self.explicit and self.cost < self.rows * self.columns
 
     @functools.cached_property
     def norm(self) -> float:
@@ -61,6 +68,9 @@ class LinearMap:
 
     def column_squares(self, weights: Array | float = 1.0) -> Array:
         """The diagonal of KᵀWK, flattened; an estimate unless the map is ``explicit``."""
+        if self.explicit and (even := float(np.max(weights))) == np.min(weights):
+            self.squares = column_squares(self.matrix, np.ones(self.rows)) if self.squares is None else self.squares
+            return even * self.squares
         if self.explicit:
             return column_squares(self.matrix, np.ravel(weights + np.zeros(self.out_shape)))
         rng, roots = np.random.default_rng(0), np.sqrt(weights)
@@ -80,6 +90,25 @@ class LinearMap:
         )
         both.outer = (self, *inner.outer)
         return both
+
+    @functools.cached_property
+    def _by_columns(self) -> Entries:
+        return self.matrix.T if isinstance(self.matrix, np.ndarray) else self.matrix.tocsc().T
+
+    def on_columns(self, kept: Array) -> LinearMap:
+        """The map on vectors that are 0 elsewhere."""
+        columns, shape = self._by_columns[kept].astype(float, copy=False), self.out_shape
+        matrix, cost = columns.T, columns.size * (1 if isinstance(columns, np.ndarray) else SPARSE_READS)
+        smaller = LinearMap(
+            lambda x: (matrix @ x).reshape(shape),
+            lambda y: columns @ y.ravel(),
+            kept.shape,
+            shape,
+            entries=lambda: matrix,
+            cost=cost,
+        )
+        smaller.squares = None if self.squares is None else self.squares[kept]
+        return smaller
 
     def reshaped(self, out_shape: Shape) -> LinearMap:
         return LinearMap(

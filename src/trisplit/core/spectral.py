@@ -14,6 +14,10 @@ _TIED = 1e-12  # Values this close, beside the largest, have no difference worth
 Change: TypeAlias = Callable[[Array], tuple[Array, Derivative]]
 
 
+def hermitian_part(matrix: Array) -> Array:
+    return np.asarray(0.5 * (matrix + matrix.conj().T))
+
+
 def _divided(rise: Array, run: Array, at_ties: Array) -> Array:
     """rise/run. A prox is non-expansive, which keeps it within [0, 1] whatever the rounding."""
     tied = np.abs(run) <= _TIED * np.abs(run).max()
@@ -27,15 +31,15 @@ def _differences(values: Array, changed: Array, derivative: Derivative) -> Array
 
 def eigenvalue_derivative(v: Array, change: Change) -> Product:
     """D ↦ Q(Ω ∘ QᵀDQ)Qᵀ on the symmetric parts, where Ω holds the divided differences of the change."""
-    values, vectors = eigh(0.5 * (v + v.T))
+    values, vectors = eigh(hermitian_part(v))
     changed, derivative = change(values)
     ratios = _differences(values, changed, derivative)
 
     def product(direction: Array) -> Array:
-        rotated = vectors.T @ (0.5 * (direction + direction.T)) @ vectors
+        rotated = vectors.conj().T @ hermitian_part(direction) @ vectors
         inner = ratios * rotated
-        np.fill_diagonal(inner, derivative(rotated.diagonal()))
-        return np.asarray(vectors @ inner @ vectors.T)
+        np.fill_diagonal(inner, derivative(rotated.diagonal().real))
+        return np.asarray(vectors @ inner @ vectors.conj().T)
 
     return product
 
@@ -52,10 +56,12 @@ def singular_value_derivative(v: Array, change: Change) -> Product:
     outside = _divided(changed, values, derivative.diagonal)[:, None]
 
     def product(direction: Array) -> Array:
-        rows = left.T @ direction
-        rotated = rows @ right.T
-        inner = 0.5 * (symmetric * (rotated + rotated.T) + skew * (rotated - rotated.T))
-        np.fill_diagonal(inner, derivative(rotated.diagonal()))
+        rows = left.conj().T @ direction
+        rotated = rows @ right.conj().T
+        even = hermitian_part(rotated)
+        inner = symmetric * even
+        np.fill_diagonal(inner, derivative(even.diagonal().real))
+        inner += skew * (rotated - even)
         return np.asarray(left @ ((inner - outside * rotated) @ right + outside * rows))
 
     return product

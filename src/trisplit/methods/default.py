@@ -54,11 +54,12 @@ class Extrapolation:
 
     def __init__(self, first: State) -> None:
         self._inner = first.operators.inner
-        self._anderson = Anderson.that_fits(first.z.size) if isinstance(first.z, np.ndarray) else None
+        has_history = isinstance(first.z, np.ndarray) and not first.operators.inertial
+        self._anderson = Anderson.that_fits(first.z.size) if has_history else None
         self._two_sided = first.operators.resolvent_a is not None and first.operators.resolvent_b is not None
         self._allowance = 1e8 * max(first.residual, math.sqrt(self._inner(first.z, first.z)))
         self._proposals = 0
-        self._z_before: Vector = first.z
+        self._last_move: Vector = None  # z − z_prev, while inertia has its turn.
         self._since_restart = 0
         self._turn_left = 0  # Positive while inertia has its turn.
         self._lowest = self._milestone = first.residual
@@ -75,7 +76,7 @@ class Extrapolation:
             correction = self._anderson.correction(state)
         else:
             tau = self._since_restart / (self._since_restart + 3)
-            correction = tau * (state.z - self._z_before) if tau else None
+            correction = tau * self._last_move if tau else None
         if correction is None:
             return None, 0.0
         self._proposals += 1
@@ -99,7 +100,7 @@ class Extrapolation:
             self._anderson.forget()
 
     def observe(self, before: State, after: State) -> None:
-        self._z_before = before.z if self._inertial else after.z
+        self._last_move = after.z - before.z if self._inertial else None
         if after.step != before.step:
             self.restart()
             self._lowest = after.residual
@@ -114,7 +115,7 @@ class Extrapolation:
                 if self._inner(travel, travel) < (0.1 * before.residual) ** 2:
                     self._anderson.forget()
         if self._inertial:
-            turned_back = self._inner(after.move, after.z - before.z) < 0
+            turned_back = self._inner(after.move, self._last_move) < 0
             self._since_restart = 0 if turned_back else self._since_restart + 1
             if self._turn_left > 1 or (self._turn_left and not self._since_restart):
                 self._turn_left -= 1

@@ -50,9 +50,9 @@ class Roles:
     def nonsmooth(self) -> list[Piece]:
         return [*([] if self.g is None else [self.g]), *self.pieces]
 
-    def describe(self) -> str:
+    def describe(self, how: str = "") -> str:
         f = " + ".join(map(repr, self.pieces)) or "0"
-        how = "lifted to a product space (PD3O)" if self.lifted else "by its prox"
+        how = how or ("lifted to a product space (PD3O)" if self.lifted else "by its prox")
         return (
             f"g = {self.g or 0!r}: by its prox; x lies exactly in its domain\n"
             f"f = {f}: {how}\n"
@@ -82,7 +82,7 @@ class Layout:
 
     @staticmethod
     def join(arrays: Sequence[Array]) -> Array:
-        return np.concatenate([array.ravel() for array in arrays])
+        return arrays[0].ravel() if len(arrays) == 1 else np.concatenate([array.ravel() for array in arrays])
 
 
 def value_off_domain(term: Function, x: Array) -> float:

@@ -34,6 +34,7 @@ class Operators:
     inner: Callable[[Vector, Vector], float] = dot
     step: float | None = None  # A good first step, where the formulation knows one.
     keep_step: bool = False  # That step needs no adapting.
+    inertial: bool = False  # Plain inertia suits it better than Anderson's extrapolation.
     formulation: Any = None  # For whoever built these, to find its way back from a state.
     precision: float = DOUBLE  # The relative rounding error of q.
 
@@ -56,6 +57,13 @@ class State:
     accepted: bool = True
     newton: bool = False  # A step of the finish, from w to x. Its ``v`` holds the multipliers.
     settled: bool = False  # That step ended an inner problem, so it is worth judging.
+    partial: bool = False  # It belongs to a part of the problem, so there is nothing to judge.
+
+
+def _less(vector: Vector, step: float, direction: Vector) -> Vector:
+    result = -step * direction
+    result += vector  # In place, which spares a large array.
+    return result
 
 
 def splitting_map(
@@ -69,13 +77,12 @@ def splitting_map(
     if new_step is not None:
         w, step = x + (new_step / step) * (w - x), new_step
     qx = None if operators.q is None else operators.q(x)
-    v = x - w
-    v += x
+    v = x if x is w else (x - w) + x
     if qx is not None:
-        v -= step * qx
+        v = _less(v, step, qx)
     y = v if operators.resolvent_a is None else operators.resolvent_a(v, step)
     move = y - x
-    z = w + move if relaxation == 1 else w + relaxation * move
+    z = w + relaxation * move if relaxation != 1 else y if x is w else w + move
     return State(operators, step, w, x, qx, v, y, move, math.sqrt(abs(operators.inner(move, move))), z)
 
 

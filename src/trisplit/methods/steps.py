@@ -1,5 +1,7 @@
 """Choosing the step γ from the operators alone, and adapting it as the iterates reveal more."""
 
+import bisect
+import functools
 import math
 from collections.abc import Callable
 
@@ -13,6 +15,8 @@ from trisplit.methods.splitting import Operators, Resolvent, Start, State
 _AIM = 1.6  # γL, for the L that has been seen; that is an underestimate, and 2 is the limit.
 _SHORTEST_WAIT = 8
 _WORTH_A_RESTART = 1.4  # A new step empties Anderson's history, so small changes are skipped.
+_STEPS = [10.0**exponent for exponent in range(-24, 25, 2)]  # At which a resolvent is probed,
+_NOTICEABLE = 1e-4  # until it moves a point by this share of its size.
 _MOST_ADAPTATIONS = 60  # Then the step drops below 2/L, if L is known, and can only backtrack.
 
 
@@ -78,11 +82,13 @@ def _settled_size(resolvent: Resolvent, x: Array, step: float, further: float) -
 def _slope(resolvent: Resolvent, point: Array, size: float) -> float:
     """The length of a typical subgradient, from the least step at which the resolvent does more than project."""
     projection = resolvent(point, 1e-30)
-    for exponent in range(-24, 25, 2):
-        moved = norm(resolvent(point, 10.0**exponent) - projection)
-        if moved > 1e-4 * size:
-            return moved / 10.0**exponent
-    return 0.0
+
+    @functools.cache
+    def moved(step: float) -> float:
+        return norm(resolvent(point, step) - projection)
+
+    place = bisect.bisect_right(_STEPS, _NOTICEABLE * size, key=moved)
+    return moved(_STEPS[place]) / _STEPS[place] if place < len(_STEPS) else 0.0
 
 
 class StepRule:

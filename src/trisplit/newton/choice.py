@@ -12,6 +12,7 @@ from trisplit.newton.systems import System
 
 _ALWAYS_DENSE = 64  # Variables. The dense system is the most accurate, and at this size no other is much quicker.
 _DIRECT_PREFERENCE = 10  # Conjugate gradients can take far longer than is typical, and a factorisation cannot.
+_CORNERS_PREFERENCE = 100  # A linear or quadratic program also needs far fewer steps with a factorisation.
 _MEMORY_SHARE = 0.25
 _FEWEST_STEPS = 4  # A factorisation is of no use unless there is time for a few.
 
@@ -29,9 +30,10 @@ def choose_system(form: Form, weights: Sequence[Derivative], clock: Clock) -> Sy
     if form.size <= _ALWAYS_DENSE and fits(dense):
         return dense
     candidates: list[System] = [system for system in (dense, LowRankSystem(form, clock, weights)) if fits(system)]
-    limit = _DIRECT_PREFERENCE * iterative.cost
-    if SparseSystem.least_cost(form) < min([limit, *(system.cost for system in candidates)]):
-        candidates += filter(fits, [SparseSystem(form, clock, weights)])
+    limit = (_CORNERS_PREFERENCE if form.has_only_corners else _DIRECT_PREFERENCE) * iterative.cost
+    to_beat = min([limit, *(system.cost for system in candidates)])
+    if SparseSystem.least_cost(form) < to_beat:
+        candidates += filter(fits, [SparseSystem(form, clock, weights, to_beat)])
     return min((system for system in candidates if system.cost < limit), key=lambda s: s.cost, default=iterative)
 
 

@@ -81,6 +81,7 @@ class CornerEquations:
             if block.smooth
         }
         self.left = math.inf  # The net force that the last refined solve left.
+        self.refined = False  # Whether it needed a second pass.
 
     def read(self, x: Array, multipliers: Array) -> Reading:
         table, form, z = self.table, self._form, self.table.images(x)
@@ -110,7 +111,7 @@ class CornerEquations:
         table, blocks = self.table, self._form.blocks
         change, multipliers, self.left = np.zeros(net.shape), self._weights * pulls, math.inf
         unbalanced = net + table.force(table.duals(multipliers))
-        for _ in range(_REFINEMENTS):
+        for attempt in range(_REFINEMENTS):
             further = self._system.roughly_solve(-unbalanced)
             change += further
             multipliers += self._weights * table.signed(table.images(further))
@@ -122,13 +123,7 @@ class CornerEquations:
             for index, hessian in self._hessians.items():
                 unbalanced += blocks[index].force(hessian(blocks[index].image(change)))
             before, self.left = self.left, norm(unbalanced * self._form.column_units)
+            self.refined = attempt > 0
             if not enough < self.left < before / 2:
                 break
         return change, multipliers
-
-
-def has_only_corners(form: Form) -> bool:
-    """Whether it is a linear or quadratic program."""
-    return any(not block.smooth for block in form.blocks) and all(
-        block.term.constant_hessian if block.smooth else block.corners for block in form.blocks
-    )

@@ -45,8 +45,8 @@ def _pulled(block: Block, vectors: Entries) -> Array:
 
 
 def _cholesky(matrix: Array, clock: Clock) -> tuple[Array, bool]:
-    """The upper factor, and whether it can be trusted."""
-    factor, failed = clock.run(lambda: dpotrf(matrix.T, clean=False), DENSE_FLOP * len(matrix) ** 3)
+    """The lower factor, and whether it can be trusted."""
+    factor, failed = clock.run(lambda: dpotrf(matrix.T, lower=True, clean=False), DENSE_FLOP * len(matrix) ** 3)
     return factor, not failed and bool((factor.diagonal() ** 2 > _LEAST_PIVOT * matrix.diagonal()).all())
 
 
@@ -114,9 +114,9 @@ class DenseSystem(System):
         if not sound:
             stack = self._roots(weights, ridge)
             factor = self.clock.run(
-                lambda: np.asarray(np.linalg.qr(stack, "r")), 4 * DENSE_FLOP * stack.size * len(ridge)
+                lambda: np.asarray(np.linalg.qr(stack, "r")).T, 4 * DENSE_FLOP * stack.size * len(ridge)
             )
-        return lambda right: dpotrs(factor, right)[0], True
+        return lambda right: dpotrs(factor, right, lower=True)[0], True
 
     def _roots(self, weights: Sequence[Derivative], ridge: Array) -> Array:
         """Rows whose Gram matrix is the system's."""

@@ -21,6 +21,7 @@ _LARGE = 2**18  # Entries. A dense matrix this large is not searched for structu
 _SPARSE_SHARE = 0.1  # Of the entries, below which a dense matrix is handled as a sparse one.
 # Of a term's value over its slope, which is how far x must move to change it. It is the size of an x that is near 0.
 _LEAST_REACH = 1e-3
+_NOTHING: Array = np.zeros(0)
 
 
 class Singles(NamedTuple):
@@ -39,7 +40,7 @@ class Block:
         self.shape = shape if K is None else K.out_shape
         self.precision = term.precision
         self.size, self._variable = math.prod(self.shape), shape
-        self._steepest = 0.0
+        self._steepest, self._last = 0.0, (_NOTHING, _NOTHING)
 
     def __repr__(self) -> str:
         return repr(self.term) if self.K is None else f"({self.term!r})∘K"
@@ -55,7 +56,11 @@ class Block:
 
     def force(self, y: Array) -> Array:
         """Kᵀy."""
-        return y if self.K is None else self.K.adjoint(y)
+        if self.K is None:
+            return y
+        if y is not self._last[0]:  # The methods, the judge and the result often ask for the same one.
+            self._last = y, self.K.adjoint(y)
+        return self._last[1]
 
     @functools.cached_property
     def matrix(self) -> Entries | None:
@@ -233,6 +238,13 @@ class Form:
         return [1.0 if block.smooth else block.row_units(self.column_units) for block in self.blocks]
 
     @functools.cached_property
+    def has_only_corners(self) -> bool:
+        """Whether it is a linear or quadratic program."""
+        return any(not block.smooth for block in self.blocks) and all(
+            block.term.constant_hessian if block.smooth else block.corners for block in self.blocks
+        )
+
+    @functools.cached_property
     def components(self) -> Array:
         """A label for each variable, shared by those that a chain of constraints ties together."""
         labels = np.arange(self.size)
@@ -289,6 +301,12 @@ class Form:
         return max(
             (norm(b.force(y) * self.column_units if b.smooth else y * rows) for b, y, rows in blocks), default=0.0
         )
+
+    def residual(self, pairs: Pairs) -> float:
+        """The net force, and the force that the misses would make at the natural penalty."""
+        blocks = zip(self.blocks, pairs.points, self.row_units)
+        miss = sum(norm((block.image(pairs.x) - point) / rows) for block, point, rows in blocks if not block.smooth)
+        return norm(self.net_force(pairs.duals) * self.column_units) + self.stiffness(pairs) * miss
 
     def hidden_force(self, pairs: Pairs) -> float:
         """The size of the forces that cancel inside a gradient, such as Qx and q, and that leave rounding there."""

@@ -142,11 +142,12 @@ class Interior:
             give = regularisation.give / self._stiffness * self._give
             ridge = regularisation.ridge * self._stiffness * self._ridge
             equations.factorise(1 / (self._on_corners(self._ratios, 1.0) + give), ridge)
-            move = self._move(0.0, enough)
+            # The prediction only sets the aim, so it is refined only if the last step had to be.
+            move = self._move(0.0, enough if equations.refined or not errors.gap else math.inf)
+            move = self._move(self._aims(move, errors), enough) if errors.gap else move
             if equations.left < max(enough / _HARMLESS, ROUNDING**2 * DOUBLE * errors.force):
                 break
             regularisation.strengthen(errors.primal, errors.dual)
-        move = self._move(self._aims(move, errors), enough) if errors.gap else move
         primal = norm(give * np.concatenate([move.free, move.prices[: self._paired]]) / self._table.units) / errors.size
         dual = norm(ridge * move.x * self._form.column_units) / errors.force
         regularisation.relax(

@@ -19,7 +19,7 @@ from trisplit.core.derivatives import Derivative
 from trisplit.core.function import Step
 from trisplit.methods.splitting import Operators, State
 from trisplit.newton.choice import Algebra
-from trisplit.newton.form import Block, Pairs
+from trisplit.newton.form import Block, Form, Pairs
 from trisplit.newton.line_search import first_root
 from trisplit.newton.systems import System
 
@@ -45,6 +45,13 @@ def second_derivative(block: Block, v: Array, penalty: Step) -> Derivative:
         return Derivative.of(block.term.hessian_at(v), block.shape)
     factor = penalty.ravel() if isinstance(penalty, np.ndarray) else penalty
     return Derivative.of(block.term.prox_derivative(v, 1 / penalty), block.shape).affine(factor, -factor)
+
+
+def weights_at(form: Form, pairs: Pairs, penalties: Sequence[Step]) -> list[Derivative]:
+    return [
+        second_derivative(block, point if block.smooth else point + dual / penalty, penalty)
+        for block, point, dual, penalty in zip(form.blocks, pairs.points, pairs.duals, penalties)
+    ]
 
 
 def newton_state(operators: Operators, before: Array, pairs: Pairs, share: float, settled: bool) -> State:

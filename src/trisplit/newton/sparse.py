@@ -11,71 +11,18 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 
 from trisplit._checks import Array, Entries
-from trisplit._compiled import compiled
 from trisplit.core.clock import CALL, PASS, SPARSE_FLOP, Clock
 from trisplit.core.derivatives import Derivative, Product
+from trisplit.newton.fill import column_counts, envelope_flops
 from trisplit.newton.form import Form
 from trisplit.newton.systems import System
 
-_HARMLESS = 0.3  # Seconds. A factorisation that cannot take longer is simply tried, and its cost read off.
-_HOPELESS_FILL = 3e8  # Entries of the factor, at which the count is given up.
+# A factorisation is simply tried, and its cost read off, if at worst it takes these seconds, and this many times
+# what it has to beat.
+_HARMLESS, _WASTE = 1.0, 30
 _NUDGE = 1e-13  # Of P's diagonal. Without it rounding could leave a singular P indefinite.
-
-
-@compiled
-def _factor_counts(starts: Array, indices: Array, most: float) -> Array:
-    """The entries in each column of the factor of an upper triangle, by walking its elimination tree."""
-    size = len(starts) - 1
-    parent, visited, counts = np.full(size, -1), np.full(size, -1), np.zeros(size)
-    total = 0
-    for column in range(size):
-        visited[column] = column
-        for place in range(starts[column], starts[column + 1]):
-            node = indices[place]
-            while visited[node] != column:
-                if parent[node] < 0:
-                    parent[node] = column
-                visited[node] = column
-                counts[node] += 1
-                total += 1
-                node = parent[node]
-        if total > most:
-            return counts + np.inf
-    return counts
-
-
-def _predicted_counts(upper: Entries) -> Array:
-    """Under a minimum-degree order, which an incomplete factorisation that drops everything gives cheaply."""
-    pattern = scipy.sparse.csc_array((np.ones(upper.nnz), upper.indices, upper.indptr), upper.shape)
-    pattern = (pattern + pattern.T).tocsc()
-    degrees = np.diff(pattern.indptr)
-    crowded = degrees > 10 * math.sqrt(len(degrees))  # These go last, as in AMD; ordering them is quadratic.
-    order = np.flatnonzero(~crowded)
-    if len(order):
-        thin = (pattern[order][:, order] + scipy.sparse.diags_array(1e3 * degrees[order])).tocsc()
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        order = order[np.argsort(scipy.sparse.linalg.spilu(thin, drop_tol=1, fill_factor=1, **options).perm_c)]
-    order = np.concatenate([order, np.flatnonzero(crowded)])
-    ordered = scipy.sparse.triu(pattern[order][:, order], format="csc")
-    return _factor_counts(ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64), _HOPELESS_FILL)
-
-
-def _envelope_flops(upper: Entries) -> float:
-    """The work under a bandwidth-reducing order, which minimum degree seldom exceeds."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    pattern = scipy.sparse.csc_array((np.ones(upper.nnz), upper.indices, upper.indptr), upper.shape)
-    pattern = (pattern + pattern.T).tocsr()
-    order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
-    places = np.empty(len(order))
-    places[order] = np.arange(len(order))
-    widths = places - np.minimum.reduceat(places[pattern.indices], pattern.indptr[:-1])
-    # A column of the factor holds an entry for each row whose envelope reaches it.
-    heights = np.cumsum(np.bincount((places - widths).astype(np.intp), minlength=len(order)) - 1.0)
-    return float(heights @ heights)
 
 
 class SparseSystem(System):
@@ -93,7 +40,8 @@ class SparseSystem(System):
         flops = sum(m.size * (min(m.shape) if isinstance(m, np.ndarray) else 10) for m in matrices)
         return float(SPARSE_FLOP * flops + 100 * CALL)
 
-    def __init__(self, form: Form, clock: Clock, weights: Sequence[Derivative]) -> None:
+    def __init__(self, form: Form, clock: Clock, weights: Sequence[Derivative], limit: float) -> None:
+        """The cost is infinite if it would be over ``limit``."""
         super().__init__(form, clock)
         size, couplings = form.size, [block.coupling[1] for block in form.blocks]
         # Quadratics that come as matrices are part of the pattern. Whatever else is not diagonal is left to CG.
@@ -115,15 +63,16 @@ class SparseSystem(System):
         self._row_of_entry = np.arange(self._K.shape[0]).repeat(np.diff(self._K.indptr))
         self._solver: Entries | None = None
         order = self._upper.shape[0]
-        harmless = SPARSE_FLOP * order**3 / 3 < _HARMLESS or SPARSE_FLOP * _envelope_flops(self._upper) < _HARMLESS
-        if harmless:
+        affordable, self.cost = min(_HARMLESS, _WASTE * limit), SPARSE_FLOP * order**3 / 3
+        self.cost = self.cost if self.cost < affordable else SPARSE_FLOP * envelope_flops(self._upper)
+        if self.cost < affordable:
             self._factorise(
                 [Derivative(np.ones(block.size)) for block in form.blocks], np.ones(size) + self._P_diagonal
             )
             assert self._solver is not None
             counts = np.diff(self._solver.factors()[0].indptr).astype(float)
         else:
-            counts = clock.run(lambda: _predicted_counts(self._upper), 1000 * PASS * self._upper.nnz)
+            counts = clock.run(lambda: column_counts(self._upper, limit / SPARSE_FLOP), 1000 * PASS * self._upper.nnz)
         self.cost = SPARSE_FLOP * float(counts @ counts + 12 * counts.sum() + 60 * order) + 100 * CALL
         self.memory = 16 * float(counts.sum())
         if not all(held or weight.is_diagonal for held, weight in zip(self._held, weights)):

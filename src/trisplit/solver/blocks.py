@@ -1,7 +1,6 @@
 """Several variables coupled by one smooth function: Algorithm 3 of the paper."""
 
-import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,8 +10,9 @@ from trisplit.methods.formulation import Layout
 from trisplit.solver.driver import warn_unless_converged
 from trisplit.solver.minimize import solve
 from trisplit.solver.options import Keywords, Options, shows_options
-from trisplit.solver.result import Iterate, Result
+from trisplit.solver.result import Result
 from trisplit.solver.roles import Split, assign_roles, total_of
+from trisplit.solver.views import viewed
 from trisplit.terms.base import Expression
 from trisplit.terms.custom import Smooth, on_vectors
 from trisplit.terms.decomposition import check_shape
@@ -50,15 +50,6 @@ class _Packing:
     def unpack(self, vector: Array) -> Any:
         arrays = self.layout.split(vector)
         return dict(zip(self.keys, arrays)) if self.named else tuple(arrays)
-
-
-class _BlockIterate(Iterate):
-    def __init__(self, iterate: Iterate, unpack: Callable[[Array], Any]) -> None:
-        super().__init__(iterate.iteration, iterate.seconds, iterate._state)
-        self._unpack = unpack
-
-    def _copy(self, vector: Any) -> Any:
-        return self._unpack(super()._copy(vector))
 
 
 @shows_options
@@ -106,11 +97,7 @@ def minimize_blocks(
         else:
             for role, term in ((f, block.f), (g, block.g), (h, block.h)):
                 role += [] if term is None else [term.on(place)]
-    warm_start, callback = options.warm_start, options.callback
-    if warm_start is not None:
-        options.warm_start = dataclasses.replace(warm_start, x=packing.pack(warm_start.x, "warm_start.x"))
-    if callback is not None:
-        options.callback = lambda iterate: callback(_BlockIterate(iterate, packing.unpack))
+    options = viewed(options, lambda blocks: packing.pack(blocks, "warm_start.x"), packing.unpack)
     split = Split(*(Sum(role) if role else None for role in (f, g, h)))
     result = solve(split, packing.pack(x0, "x0"), options)
     result.x = packing.unpack(result.x)

@@ -6,6 +6,7 @@ must be rounding, column by column, so the bound is exact for data that differ f
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,16 +15,13 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import DOUBLE, ROUNDING, dot, norm
-from trisplit.core.derivatives import Derivative
+from trisplit.core.function import Conjugacy, Function
 from trisplit.newton.choice import Algebra
 from trisplit.newton.form import Block, Pairs
-from trisplit.newton.iteration import second_derivative
+from trisplit.solver.correction import Correction, FreeColumns
 
 _PASSES = 8  # Of the correction. Each can find that a few more multipliers have reached the edge of their domain.
-# The correction's penalty and ridge, beside the problem's stiffness. Their ratio is what one pass gains.
-_PENALTY, _RIDGE = 1e3, 1e-9
-# Without a factorisation, a milder penalty and some weight on every row of a norm keep CG short.
-_MILD_PENALTY, _LEAK = 1.0, 0.05
+_INFINITESIMAL = 2.0**-100  # A slope this small is inside any dual ball, if the term has such slopes at all.
 
 
 @dataclass(slots=True)
@@ -61,6 +59,7 @@ class Bounder:
         absorbers = [i for i, block in enumerate(blocks) if self._known[i] and block.absorbs]
         # A curved term absorbs at a cost of the second order, and a set at its width.
         self._absorbers = sorted(absorbers, key=lambda i: (not blocks[i].smooth, blocks[i].term.indicator))
+        self._norms = [i for i in self._absorbers if not (blocks[i].smooth or blocks[i].term.indicator)]
 
     def bound(self, pairs: Pairs, wanted: float, correct: bool) -> Bound:
         """The best bound found. The search ends at ``wanted``; without ``correct`` it solves no equations."""
@@ -70,26 +69,29 @@ class Bounder:
             if best.value >= wanted:
                 break
             if correction is not None:
-                proposal, move = correction.apply(duals, move)  # noqa: F821
+                proposal, change = correction.apply(duals.slopes, duals.residual, self._allowed(pairs, duals))  # noqa: F821
+                move = move + change
             duals = self._settled(pairs, proposal, move)
             if not (math.isfinite(norm(duals.residual)) and sum(duals.conjugates) < math.inf):
                 break
             found = [self._absorbed(pairs, duals, self._absorbers)]
             if len(self._absorbers) > 1 and found[0].value < wanted:
                 found.append(self._absorbed(pairs, duals, self._absorbers[::-1]))
+            if found[0].value < wanted:
+                found.append(self._scaled_back(pairs, duals))
             if correction is not None and found[0].value < wanted:
                 found.append(self._shrunk(pairs, proposal, duals.slopes))
             best = max(best, *found, key=lambda bound: bound.value)
             if not self._excess(pairs, duals).any():
                 break
-            correction = correction or _Correction(self, self._algebra, pairs)
+            correction = correction or Correction(self._algebra, pairs)
         return best
 
     def _settled(self, pairs: Pairs, proposal: Sequence[Array], move: Array) -> _Duals:
         slopes, conjugates, magnitudes = [], [], []
         for block, known, point, slope in zip(self._form.blocks, self._known, pairs.points, proposal):
             if known:
-                slope, conjugate = block.term.conjugate_near(slope)  # type: ignore[misc]
+                slope, conjugate = conjugate_of(block.term, slope)
                 magnitude = _magnitude(block, slope)
             elif block.smooth:
                 slope, conjugate, magnitude = block.term.minorant(point, block.image(move))
@@ -107,7 +109,7 @@ class Bounder:
             total += block.precision * block.force_magnitude(size)
         return total
 
-    def allowed(self, pairs: Pairs, duals: _Duals) -> Array:
+    def _allowed(self, pairs: Pairs, duals: _Duals) -> Array:
         """What rounding can leave of each column's residual: its own, or else the largest column's."""
         if duals.allowed is None:
             own, units, x = self._rounding(duals.magnitudes), self._form.column_units, np.abs(pairs.x)
@@ -117,30 +119,51 @@ class Bounder:
         return duals.allowed
 
     def _excess(self, pairs: Pairs, duals: _Duals) -> Array:
-        return np.where(np.abs(duals.residual) > self.allowed(pairs, duals), duals.residual, 0.0)
+        return np.where(np.abs(duals.residual) > self._allowed(pairs, duals), duals.residual, 0.0)
 
     def _absorbed(self, pairs: Pairs, duals: _Duals, absorbers: Sequence[int]) -> Bound:
-        self.allowed(pairs, duals)
+        """Each term on x itself takes as much of the residual as its conjugate's domain allows."""
+        self._allowed(pairs, duals)
         duals = dataclasses.replace(duals, slopes=list(duals.slopes), conjugates=list(duals.conjugates))
-        shrunk = Bound(-math.inf, ())
         for index in absorbers:
             block, excess = self._form.blocks[index], self._excess(pairs, duals)
             if not excess.any():
                 break
-            wanted = block.absorbing(duals.slopes[index], excess)
-            slope, conjugate = block.term.conjugate_near(wanted)  # type: ignore[misc]
+            slope, conjugate = conjugate_of(block.term, block.absorbing(duals.slopes[index], excess))
             if conjugate == math.inf:
                 continue
-            if block.K is None and slope is not wanted and (slope != wanted).any():
-                balanced = [wanted if i == index else other for i, other in enumerate(duals.slopes)]
-                inside = [slope if i == index else other for i, other in enumerate(duals.slopes)]
-                shrunk = max(shrunk, self._shrunk(pairs, balanced, inside), key=lambda bound: bound.value)
             duals.residual = duals.residual + block.force(slope - duals.slopes[index])
             duals.magnitudes = list(duals.magnitudes)
             duals.magnitudes[index] = np.maximum(duals.magnitudes[index], _magnitude(block, slope))
-            duals.allowed = None
-            duals.slopes[index], duals.conjugates[index] = slope, conjugate
-        return max(shrunk, self._proved(pairs, duals), key=lambda bound: bound.value)
+            duals.slopes[index], duals.conjugates[index], duals.allowed = slope, conjugate, None
+        return self._proved(pairs, duals)
+
+    def _taken_by_norms(self, slopes: Sequence[Array], residual: Array) -> tuple[list[Array], Array]:
+        """The slopes once each norm has taken the residual on its entries, beyond its dual ball; and what is left."""
+        balanced = list(slopes)
+        for index in self._norms:
+            block = self._form.blocks[index]
+            wanted = block.absorbing(np.zeros(block.shape), _INFINITESIMAL * residual)
+            taken = conjugate_of(block.term, wanted)[0] / _INFINITESIMAL
+            balanced[index], residual = balanced[index] + taken, residual + block.force(taken)
+        return balanced, residual
+
+    @functools.cached_property
+    def _unpenalised(self) -> FreeColumns | None:
+        left = self._taken_by_norms(self.trivial.duals, np.ones(self._form.shape))[1]
+        return FreeColumns.of(self._form, np.flatnonzero(np.abs(left) > 0.5))
+
+    def _scaled_back(self, pairs: Pairs, duals: _Duals) -> Bound:
+        if not (self._norms and self._shrinkable):
+            return self.trivial
+        if self._unpenalised is not None:
+            duals = self._settled(pairs, self._unpenalised.balanced(pairs, duals.slopes, duals.residual), pairs.x)
+        balanced = self._taken_by_norms(duals.slopes, duals.residual)[0]
+        inside = [
+            conjugate_of(b.term, y)[0] if i in self._norms else y
+            for i, (b, y) in enumerate(zip(self._form.blocks, balanced))
+        ]
+        return self._shrunk(pairs, balanced, inside)
 
     def _shrunk(self, pairs: Pairs, balanced: Sequence[Array], inside: Sequence[Array]) -> Bound:
         """Balanced multipliers, scaled by as much as the nearest valid ones are anywhere shorter."""
@@ -155,7 +178,7 @@ class Bounder:
         return self._proved(pairs, self._settled(pairs, [share * slope for slope in balanced], pairs.x))
 
     def _proved(self, pairs: Pairs, duals: _Duals) -> Bound:
-        allowed, residual = self.allowed(pairs, duals), np.abs(duals.residual)
+        allowed, residual = self._allowed(pairs, duals), np.abs(duals.residual)
         if not (residual <= allowed).all():
             return self.trivial
         sizes, units = np.abs(pairs.x), self._form.column_units
@@ -165,63 +188,12 @@ class Bounder:
         return Bound(-sum(duals.conjugates) - rounding, duals.slopes, rounding)
 
 
+def conjugate_of(term: Function, y: Array) -> Conjugacy:
+    found = term.conjugate_near(y)
+    assert found is not None
+    return found
+
+
 def _magnitude(block: Block, slope: Array) -> Array:
     """A term that mixes its entries rounds each one relative to them all."""
     return np.abs(slope) if block.term.entrywise else np.abs(slope) + norm(slope) / math.sqrt(slope.size)
-
-
-class _Correction:
-    """The least change of the multipliers, along the faces that they lie on, that cancels the residual."""
-
-    def __init__(self, bounder: Bounder, algebra: Algebra, pairs: Pairs) -> None:
-        self._bounder, self._algebra, self._pairs = bounder, algebra, pairs
-        self._weights: list[Derivative] = []
-
-    def _prepare(self) -> None:
-        form, pairs = self._algebra.form, self._pairs
-        stiffness = form.stiffness(pairs)
-
-        def weights(penalty: float) -> list[Derivative]:
-            self._penalties = [penalty * stiffness / units**2 for units in form.row_units]
-            return [
-                second_derivative(block, point if block.smooth else point + dual / sigma, sigma)
-                for block, point, dual, sigma in zip(form.blocks, pairs.points, pairs.duals, self._penalties)
-            ]
-
-        self._weights = weights(_PENALTY)
-        self._system = self._algebra.system(self._weights)
-        if not self._system.direct:
-            self._weights = [
-                weight if block.smooth or block.term.constrains else weight.affine(_LEAK * np.ravel(sigma), 1.0)
-                for block, weight, sigma in zip(form.blocks, weights(_MILD_PENALTY), self._penalties)
-            ]
-        self._ridge = _RIDGE * stiffness / form.column_units**2
-
-    def apply(self, duals: _Duals, move: Array) -> tuple[list[Array], Array]:
-        if not self._weights:
-            self._prepare()
-        blocks, pairs = self._algebra.form.blocks, self._pairs
-        self._system.update(list(self._weights), self._ridge)
-        allowed = self._bounder.allowed(pairs, duals)
-        units = self._algebra.form.column_units
-        accuracy = min(0.1, 0.02 * norm(allowed * units) / norm(duals.residual * units))
-        change = self._system.solve(-duals.residual, max(accuracy, 1e-10))
-        proposal = []
-        for index, (block, slope, weight) in enumerate(zip(blocks, duals.slopes, self._weights)):
-            slope = slope + weight(block.image(change))
-            if block.term.entrywise and block.term.constrains and weight.is_diagonal:
-                # A multiplier that has changed sign belongs to a row that is slack after all.
-                sigma, point = self._penalties[index], pairs.points[index]
-                slack = self._is_slack(block, slope, point, sigma) & (weight.diagonal.reshape(block.shape) > 0)
-                if slack.any():
-                    slope = np.where(slack, 0.0, slope)
-                    self._weights[index] = Derivative(weight.diagonal * ~slack.ravel())
-            proposal.append(slope)
-        return proposal, move + change
-
-    @staticmethod
-    def _is_slack(block: Block, slope: Array, point: Array, sigma: Array | float) -> Array:
-        if not block.term.indicator:
-            return np.zeros(block.shape, bool)
-        push = np.sign(slope) * (np.abs(point) + 1)
-        return np.asarray(np.abs(block.term.prox_at(point + push, 1.0) - point) > ROUNDING * DOUBLE * np.abs(point))

@@ -1,17 +1,16 @@
 """The optimality conditions. They say when a proof is worth trying, and stand in where there is none."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from trisplit._checks import Array
 from trisplit._errors import NonFiniteError
 from trisplit._linalg import dot, norm
 from trisplit.methods.splitting import State
 from trisplit.methods.steps import local_lipschitz
 from trisplit.newton.form import Pairs
 from trisplit.solver.problem import Problem
+from trisplit.solver.reading import Reading
 
 _TINY = 1e-300
 _NOISE = 200  # In units of the precision: what the map's rounding leaves of x.
@@ -35,9 +34,8 @@ class Conditions:
         self._unknown_curvature = any(block.smooth and block.row_curvature is None for block in self._form.blocks)
         self._steepest = 0.0
 
-    def error(
-        self, state: State, pairs: Pairs, images: Sequence[Array], objective: float | None, mismatch: float
-    ) -> float:
+    def error(self, state: State, reading: Reading) -> float:
+        pairs, images, objective, mismatch = reading.pairs, reading.images, reading.objective, reading.mismatch
         form, x, units = self._form, pairs.x, self._form.column_units
         forces = [block.force(dual) for block, dual in zip(form.blocks, pairs.duals)]
         net, largest = sum(forces, np.zeros(x.shape)), 0.0

@@ -158,10 +158,10 @@ class Diagnosis:
         self.bounded = False
         self._feasible_point: Array | None = None
         self._review = _FIRST_REVIEW
-        self._error = self._error_before = self._infeasibility = self._infeasibility_before = math.inf
+        self._error = self._error_before = math.inf
 
-    def note(self, verdict: Verdict, newton: bool) -> None:
-        self._error, self._infeasibility = min(self._error, verdict.error), verdict.infeasibility
+    def note(self, verdict: Verdict) -> None:
+        self._error = min(self._error, verdict.error)
 
     def review(self, current: Callable[[], Pairs], iteration: int) -> Finding | None:
         if iteration < self._review or (self.feasible and self.bounded):

@@ -1,6 +1,7 @@
 """The one loop that runs every method on every problem."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,10 @@ from trisplit.methods.splitting import State
 from trisplit.solver.options import Options
 from trisplit.solver.progress import progress_bar
 from trisplit.solver.result import Iterate, Record, Result, Status
+
+_ROUGH = 0.1  # Errors above this say little about which point is better, or how fast the run closes in.
+_AIM = 0.9  # Of tol, so that a look is not made just too early.
+_OVERFLOW = 1e150  # The square of a longer move is not a float.
 
 
 @dataclass(slots=True)
@@ -91,13 +96,18 @@ class _Schedule:
     def __init__(self, judge: Judge, tol: float) -> None:
         self._tol, self._patience, self._order = tol, judge.patience, judge.order
         self._deadline, self._promising = judge.first_look, 0.0
+        self._last = math.inf, math.inf  # The error and the residual at the last look.
 
     def is_due(self, iteration: int, state: State) -> bool:
         return state.settled if state.newton else iteration >= self._deadline or state.residual < self._promising
 
     def postpone(self, iteration: int, state: State, error: float) -> None:
         self._deadline = iteration + max(3, int(self._patience * iteration))
-        self._promising = state.residual * (self._tol / min(error, 1.0)) ** (1 / self._order)
+        error, (error_before, residual_before) = min(error, 1.0), self._last
+        order, self._last = self._order, (error, state.residual)
+        if error < error_before < _ROUGH and 0 < state.residual < residual_before:
+            order = min(max(math.log(error / error_before) / math.log(state.residual / residual_before), 1.0), order)
+        self._promising = state.residual * (_AIM * self._tol / error) ** (1 / order)
 
 
 def drive(states: Iterator[State], judge: Judge, options: Options) -> Run:
@@ -109,13 +119,13 @@ def drive(states: Iterator[State], judge: Judge, options: Options) -> Run:
         try:
             for iteration, state in enumerate(states, 1):
                 verdict = None
-                if state.accepted:
-                    if not state.residual < 1e150:
+                run.newton_steps += state.newton and state.operators.formulation is not None
+                if state.accepted and not state.partial:
+                    if not state.residual < _OVERFLOW:
                         raise NonFiniteError("the iterates overflowed; the step or the inertia is too large")
                     # Residuals compare only under one map.
                     if best is None or state.residual <= best.residual or not _same_map(state, best):
                         best = state
-                    run.newton_steps += state.newton
                     if schedule.is_due(iteration, state):
                         verdict = judge.assess(state, False)
                         _keep_better(run, state if judge.keeps_state else None, verdict)
@@ -149,8 +159,7 @@ def _record(iteration: int, seconds: float, state: State, verdict: Verdict | Non
 
 
 def _keep_better(run: Run, state: State | None, verdict: Verdict) -> None:
-    # Errors above a tenth say little about which point is better, so the later one wins.
-    if verdict.x is not None and (run.verdict is None or min(verdict.error, 0.1) <= run.verdict.error):
+    if verdict.x is not None and (run.verdict is None or min(verdict.error, _ROUGH) <= run.verdict.error):
         run.state, run.verdict = state, verdict
 
 

@@ -10,7 +10,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from trisplit._checks import Array, function, positive, real_array
-from trisplit._linalg import eigvalsh, norm
+from trisplit._linalg import DOUBLE, SINGLE, eigvalsh, norm
 from trisplit.core.linear_maps import lanczos
 from trisplit.core.matrix import Matrix
 from trisplit.solver.driver import warn_unless_converged
@@ -119,7 +119,7 @@ def linear_resolvent(M: Any, offset: Any = 0.0) -> Resolvent:
         lowest = scale - lanczos(lambda x: scale * x - symmetric @ x, (size,), 1e-5)
     else:
         lowest = eigvalsh(symmetric.toarray() if sparse else symmetric)[0]
-    if lowest < -100 * np.finfo(matrix.dtype).eps * scale:
+    if lowest < -100 * (SINGLE if matrix.dtype == np.float32 else DOUBLE) * scale:
         raise ValueError(f"M is not monotone: its symmetric part has the eigenvalue {lowest:.6g}")
 
     @functools.lru_cache(maxsize=2)

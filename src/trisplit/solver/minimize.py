@@ -1,23 +1,25 @@
 """``minimize``: any sum of terms."""
 
-from typing import NamedTuple, Unpack
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from trisplit._checks import Array, ArrayLike, real_array
-from trisplit.methods.formulation import formulate
-from trisplit.newton.choice import Algebra
-from trisplit.newton.finish import FIRST_REVIEW, with_finish
+from trisplit._checks import Array, ArrayLike, real_or_complex
+from trisplit.core.complex import as_complex, as_pairs
+from trisplit.newton.finish import Plan
 from trisplit.solver.driver import drive, warn_unless_converged
 from trisplit.solver.judge import SumJudge
 from trisplit.solver.options import Keywords, Options, shows_options
 from trisplit.solver.problem import Problem
 from trisplit.solver.result import Result, resume_of
-from trisplit.solver.roles import Split, total_of
-from trisplit.terms.base import Expression
-from trisplit.terms.data_fit import running_gradient
-from trisplit.terms.decomposition import check_shape, data_type
+from trisplit.solver.roles import Split, each_role, total_of
+from trisplit.solver.running import Course, Resume
+from trisplit.solver.views import viewed
+from trisplit.solver.working_set import WorkingSets, suits_a_working_set
+from trisplit.terms.base import Expression, added
+from trisplit.terms.complex import on_pairs, on_reals, takes_complex
+from trisplit.terms.decomposition import check_shape, data_type, is_written_with_a_map, summands
 from trisplit.terms.term import Term
 
 _SPLIT_PATIENCE = 1000  # Evaluations. Whoever fixes the roles wants the splitting, so it gets a long run first.
@@ -49,43 +51,70 @@ def minimize(
     return result
 
 
-class _Resume(NamedTuple):
-    duals: list[Array]
-    step: float | None
-
-
 def solve(objective: Term | Split, x0: ArrayLike | None, options: Options, *, finish: bool = True) -> Result:
     if not isinstance(objective, Term | Split):
         raise TypeError(
             f"objective must be a term, a sum of terms or a Split, not {type(objective).__name__}; "
             "wrap a function in Smooth(…) or Proximable(…)"
         )
-    total, tuned = total_of(objective), options.method is None
-    x, dtype = _starting_point(total, x0, options.warm_start)
-    problem = Problem(objective, x.shape)
-    roles, algebra = problem.roles, Algebra(problem.form, options.clock)
-    quick = running_gradient(roles.h) if tuned and roles.h is not None else None
-    formulation = formulate(roles, total.precision, problem.splitting_scale() if tuned else None, quick)
-    resume = resume_of(options.warm_start)
-    earlier = resume if isinstance(resume, _Resume) else None
-    start = formulation.start(x, earlier and problem.piece_duals(earlier.duals), earlier and earlier.step)
-    states = options.rule.states(formulation.operators, start)
-    if tuned and finish:
-        earliest = _SPLIT_PATIENCE if isinstance(objective, Split) else FIRST_REVIEW
-        states = with_finish(states, algebra, problem.complete_pairs, options.tol, earliest)
+    x, dtype = _starting_point(total_of(objective), x0, options.warm_start)
+    if np.dtype(dtype).kind == "c":
+        return _solve_complex(objective, x, dtype, options)
+    return _solve(objective, x, dtype, options, finish)
+
+
+def _solve_complex(objective: Term | Split, x: Array, dtype: DTypeLike, options: Options) -> Result:
+    """The variable is complex, unless a term such as a box needs it to be real and the start allows that."""
+    originals = summands(total_of(objective))
+    paired = np.iscomplexobj(x) or takes_complex(total_of(objective), x.shape)
+    real = {
+        term: on_pairs(term, x.shape) if paired else on_reals(term, x.shape, with_map=is_written_with_a_map(term))
+        for term in originals
+    }
+    changed = each_role(objective, lambda role: added([real[term] for term in summands(role)]))
+    if paired:
+        result = _solve(changed, as_pairs(x), float, viewed(options, as_pairs, as_complex), True)
+        result.x, result.ray = (
+            as_complex(result.x).astype(dtype),
+            None if result.ray is None else as_complex(result.ray),
+        )
+    else:
+        result = _solve(changed, x, np.zeros(0, dtype).real.dtype, options, True)
+        result.split += "\nThe variable is real, as a term takes no complex numbers."
+    found = dict(result._multipliers)
+    result._multipliers = [
+        (term, as_complex(found[new]) if paired or (new is not term and is_written_with_a_map(term)) else found[new])
+        for term, new in real.items()
+        if found
+    ]
+    return result
+
+
+def _solve(objective: Expression | Split, x: Array, dtype: DTypeLike, options: Options, finish: bool) -> Result:
+    problem, tuned = Problem(objective, x.shape), options.method is None
+    course, resume = Course(problem, options), resume_of(options.warm_start)
+    algebra, sets, earlier = course.algebra, None, resume if isinstance(resume, Resume) else None
+    if not (tuned and finish):
+        states = course.states(x, earlier, None)
+    elif isinstance(objective, Split):
+        states = course.states(x, earlier, Plan(options.tol, _SPLIT_PATIENCE))
+    elif suits_a_working_set(problem, x):
+        states = (sets := WorkingSets(course, options)).states(x, earlier)
+    else:
+        states = course.states(x, earlier, Plan(options.tol))
     judge = SumJudge(problem, algebra, options)
     run = drive(states, judge, options)
-    result = Result(
-        x=x, objective=None, gap=None, violation=np.inf, split=formulation.describe(), **run.fields(options)
-    )
+    split = course.formulation.describe() if sets is None else sets.describe()
+    result = Result(x=x, objective=None, gap=None, violation=np.inf, split=split, **run.fields(options))
     if run.state is not None:
         result.x = run.state.operators.reveal(run.state.x)
-    if run.newton_steps and algebra.chosen is not None:
-        result.split += f"\n{run.newton_steps} of the iterations were Newton steps, by {algebra.chosen.name}."
+    if run.newton_steps:
+        how = "" if algebra.chosen is None else f", by {algebra.chosen.name}"
+        result.split += f"\n{run.newton_steps} of the iterations were Newton steps{how}."
     if run.state is not None and run.verdict is not None:
         result.x, result.objective, result.gap = run.verdict.x, run.verdict.objective, run.verdict.gap
         result.violation, duals = run.verdict.details.violation, run.verdict.details.duals
-        result._resume = _Resume(duals, None if run.state.newton else run.state.step)
+        result._resume = Resume(duals, sets.step if sets else None if run.state.newton else run.state.step)
         if judge.finding is not None:
             duals, result.ray, result.gap = judge.finding.duals or duals, judge.finding.ray, None
         with np.errstate(all="ignore"):
@@ -96,10 +125,10 @@ def solve(objective: Term | Split, x0: ArrayLike | None, options: Options, *, fi
 
 def _starting_point(total: Expression, x0: ArrayLike | None, warm_start: Result | None) -> tuple[Array, DTypeLike]:
     """The start in double precision, and the precision of the answer."""
-    given = None if x0 is None else np.atleast_1d(real_array(x0, "x0"))
+    given = None if x0 is None else np.atleast_1d(real_or_complex(x0, "x0"))
     name, x = "x0", given
     if warm_start is not None:
-        name, x = "warm_start", real_array(warm_start.x, "warm_start.x")
+        name, x = "warm_start", real_or_complex(warm_start.x, "warm_start.x")
         if given is not None and given.shape != x.shape:
             raise ValueError(f"warm_start has shape {x.shape}, but x0 has shape {given.shape}")
     if x is None:
@@ -110,4 +139,5 @@ def _starting_point(total: Expression, x0: ArrayLike | None, warm_start: Result 
         check_shape(total, x.shape)
     except ValueError as error:
         raise type(error)(f"{error} (the shape comes from {name})") from None
-    return x.astype(float), data_type(total, [None if given is None else given.dtype])
+    dtypes = [None if given is None else given.dtype, np.complex64 if np.iscomplexobj(x) else None]
+    return x.astype(np.result_type(x, float)), data_type(total, dtypes)

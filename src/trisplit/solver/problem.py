@@ -1,12 +1,12 @@
 """A sum in its two views, the splitting's roles and the form's blocks, and the way between them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from trisplit._checks import Array, Shape
 from trisplit.core.function import Function
-from trisplit.methods.formulation import Piece
+from trisplit.methods.formulation import Evidence, Piece
 from trisplit.methods.splitting import State
 from trisplit.newton.form import Form, Pairs
 from trisplit.newton.iteration import Newton
@@ -21,10 +21,11 @@ _UNEVEN = 8  # Columns whose units differ by less are left as they are: a change
 class Problem:
     def __init__(self, objective: Expression | Split, shape: Shape) -> None:
         self._sources = summands(total_of(objective))
-        self.roles, self._parts = assign_roles(objective, shape)
-        self.form = Form([part.block for part in self._parts], shape)
+        self.roles, self.parts = assign_roles(objective, shape)
+        self._given_roles = isinstance(objective, Split)
+        self.form = Form([part.block for part in self.parts], shape)
         # For each piece, the part behind each of its members. One term may stand in the sum twice.
-        waiting = [(index, part.piece) for index, part in enumerate(self._parts) if part.piece is not None]
+        waiting = [(index, part.piece) for index, part in enumerate(self.parts) if part.piece is not None]
         self._behind: dict[Piece, list[int | None]] = {}
         for piece in self.roles.nonsmooth:
             self._behind[piece] = []
@@ -41,19 +42,34 @@ class Problem:
         units = self.form.column_units
         return None if units.max() < _UNEVEN * units.min() else np.exp2(np.round(np.log2(units)))
 
+    def parabola_weights(self) -> Array | None:
+        """h's curvature, if it is a strongly convex parabola that lets the dual problem replace a product space."""
+        smooth, g = [block for block in self.form.blocks if block.smooth], self.roles.g
+        if self._given_roles or not (self.roles.lifted and smooth):
+            return None
+        if not all(block.K is None and block.term.entrywise and block.term.constant_hessian for block in smooth):
+            return None
+        weights = self.form.curvature
+        even = weights.max() <= (_UNEVEN**2 if g is None or g.term.entrywise else 1) * weights.min()
+        return weights if even and weights.min() > 0 else None
+
     def pairs(self, state: State) -> Pairs:
         """What a state proves about each block. The smooth blocks' entries are for the judge to fill in."""
+        formulation = state.operators.formulation
         if state.newton:
-            return self._inside_g(state.v, state.operators.formulation)
+            return state.v if formulation is None else self._inside_g(state.v, formulation)
         x = state.operators.reveal(state.x)
-        points, duals = [x] * len(self._parts), [x] * len(self._parts)
-        for piece, point, dual, step in state.operators.formulation.evidence(state):
+        return self.with_evidence(Pairs(x, [x] * len(self.parts), [x] * len(self.parts)), formulation.evidence(state))
+
+    def with_evidence(self, pairs: Pairs, evidence: Iterable[Evidence]) -> Pairs:
+        """Fills in the blocks that these pieces stand for."""
+        for piece, point, dual, step in evidence:
             unclaimed = list(zip(piece.members, self._behind[piece]))
             for member, share in shares(piece.term, point, dual, step):
                 index = unclaimed.pop([candidate for candidate, _ in unclaimed].index(member))[1]
-                if index is not None and not self._parts[index].block.smooth:
-                    points[index], duals[index] = self._parts[index].in_block(point, share)
-        return Pairs(x, points, duals)
+                if index is not None and not self.parts[index].block.smooth:
+                    pairs.points[index], pairs.duals[index] = self.parts[index].in_block(point, share)
+        return pairs
 
     def complete_pairs(self, state: State) -> Pairs:
         return self.form.with_gradients(self.pairs(state))
@@ -63,10 +79,17 @@ class Problem:
         g = self.roles.g
         if g is None or g.term.smooth:
             return pairs
-        force = sum(self._parts[index].block.force(pairs.duals[index]) for index in self.in_g)
+        force = sum(self.parts[index].block.force(pairs.duals[index]) for index in self.in_g)
         steps = newton.shortest_steps(self.in_g) if self.in_g else 1.0
         step = steps if g.term.entrywise else float(np.min(steps))
         return Pairs(g.term.prox_at(pairs.x + step * force, step), pairs.points, pairs.duals)
+
+    def other_point(self, state: State) -> Array | None:
+        """f's point, if g is a barrier and f no constraint. It is then feasible as a rule, and has f's exact zeros."""
+        g, pieces = self.roles.g, self.roles.pieces
+        barrier = g is not None and g.term.constrains and not any(member.indicator for member in g.members)
+        usable = barrier and len(pieces) == 1 and not (self.roles.lifted or pieces[0].term.constrains or state.newton)
+        return state.operators.reveal(state.y) if usable and not self._given_roles else None
 
     def holds_g(self, x: Array) -> bool:
         """Whether x, which was changed after g's prox gave it, is still exactly in g's domain."""
@@ -79,7 +102,7 @@ class Problem:
             return None
         return [
             sum(
-                (self._parts[index].in_piece(duals[index]) for index in self._behind[piece] if index is not None),
+                (self.parts[index].in_piece(duals[index]) for index in self._behind[piece] if index is not None),
                 np.zeros(self.roles.shape if piece.K is None else piece.K.out_shape),
             )
             for piece in self.roles.nonsmooth
@@ -88,6 +111,6 @@ class Problem:
     def multipliers(self, duals: Sequence[Array]) -> list[tuple[Function, Array]]:
         """For each summand that the user wrote. One that stands twice gets the mean, which is a subgradient too."""
         totals = {source: multiplier_of_nothing(source, self.roles.shape) for source in self._sources}
-        for part, dual in zip(self._parts, duals):
+        for part, dual in zip(self.parts, duals):
             totals[part.source] += part.in_source(dual).reshape(totals[part.source].shape)
         return [(source, total / self._sources.count(source)) for source, total in totals.items()]

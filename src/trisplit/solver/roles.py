@@ -1,7 +1,8 @@
 """Which term plays f, g and h."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 from trisplit._checks import Shape
 from trisplit.methods.formulation import Piece, Roles
@@ -42,6 +43,12 @@ def total_of(objective: Expression | Split) -> Expression:
     if isinstance(objective, Split):
         return Sum(term for term in (objective.f, objective.g, objective.h) if term is not None)
     return objective
+
+
+def each_role(objective: Expression | Split, change: Callable[[Expression], Expression]) -> Expression | Split:
+    if not isinstance(objective, Split):
+        return change(objective)
+    return Split(*(term and cast(Term, change(term)) for term in (objective.f, objective.g, objective.h)))
 
 
 def _pieces(parts: Sequence[Part], shape: Shape, role: str) -> list[Piece]:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -48,6 +49,17 @@ class Expression(Function):
         """The function as a simpler one of a linear map, if it is one."""
         return None
 
+    def _on_pairs(self, shape: Shape) -> Expression | None:
+        """The function of a complex variable of this shape, on its real and imaginary parts, if it takes one."""
+        return None
+
+    def _restricted(self, kept: Array, size: int) -> Expression | None:
+        """The function of these entries of a vector whose others are 0, up to a constant, if it can be had."""
+        return None
+
+
+E = TypeVar("E", bound=Expression)
+
 
 def conjugate_by_rows(rows: Rows | None, y: Array) -> Conjugacy:
     """The conjugate of x ↦ outer(Kx) at Kᵀu, for a K with independent rows. With no rows the function is 0."""
@@ -57,6 +69,15 @@ def conjugate_by_rows(rows: Rows | None, y: Array) -> Conjugacy:
     found = rows.outer.conjugate_near(rows.multipliers(y))
     assert found is not None
     return rows.K.adjoint(found[0]), found[1]
+
+
+def with_entries(term: E, kept: Array, size: int) -> E:
+    """A copy of an entrywise term, with each of its arrays that has an entry for every variable cut down."""
+    cut = {id(v): v[kept] for v in vars(term).values() if isinstance(v, np.ndarray) and v.shape == (size,)}
+    smaller = copy.copy(term)
+    vars(smaller).update({name: cut[id(value)] for name, value in vars(term).items() if id(value) in cut})
+    smaller.shape = None
+    return smaller
 
 
 def is_close(x: Array, projection: Array) -> bool:
@@ -118,6 +139,10 @@ class Sum(Expression):
 
     def _parts(self, shape: Shape) -> Sequence[Expression]:
         return [part for term in self.terms for part in term._parts(shape)]
+
+    def _on_pairs(self, shape: Shape) -> Expression | None:
+        terms = [paired for term in self.terms if (paired := term._on_pairs(shape)) is not None]
+        return Sum(terms) if len(terms) == len(self.terms) else None
 
 
 def added(terms: Sequence[Expression]) -> Expression:
@@ -208,6 +233,14 @@ class Scaled(Wrapper):
     def _rows(self, shape: Shape) -> Rows | None:
         rows = self.term._rows(shape)
         return rows and rows._replace(outer=scaled(rows.outer, self.factor))
+
+    def _restricted(self, kept: Array, size: int) -> Expression | None:
+        inner = self.term._restricted(kept, size)
+        return inner and Scaled(inner, self.factor)
+
+    def _on_pairs(self, shape: Shape) -> Expression | None:
+        inner = self.term._on_pairs(shape)
+        return inner and Scaled(inner, self.factor)
 
 
 def scaled(term: Expression, factor: float) -> Expression:

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from trisplit._checks import Array, ArrayLike, Shape, non_negative, positive, real_array
+from trisplit._checks import Array, ArrayLike, Shape, non_negative, positive, real_array, real_or_complex
 from trisplit._linalg import dot, norm
+from trisplit.core.complex import as_pairs
 from trisplit.core.derivatives import Derivative, Jacobian
 from trisplit.core.function import Conjugacy, Corners, Minorant, Step
-from trisplit.terms.base import VANISHING_STEP, Expression, Rows, Wrapper, is_close
+from trisplit.terms.base import VANISHING_STEP, Expression, Rows, Wrapper, common_dtype, is_close, with_entries
 from trisplit.terms.composition import Composed
 
 # A conjugate that is not known is climbed by proximal steps, from this first length, growing fivefold this often.
@@ -75,13 +76,17 @@ class Parabola(Expression):
     def curvature(self, shape: Shape) -> Array:
         return self._weights
 
+    def _restricted(self, kept: Array, size: int) -> Expression:
+        return with_entries(self, kept, size)
+
 
 class _WithArray(Wrapper):
     """A wrapper with one array parameter that broadcasts against the variable."""
 
     def __init__(self, term: Expression, array: ArrayLike, name: str) -> None:
         super().__init__(term)
-        self.array, self._name = real_array(array, name), name
+        self.array, self._name = (real_or_complex if name == "center" else real_array)(array, name), name
+        self._dtype = common_dtype([term._dtype, self.array.dtype if np.iscomplexobj(self.array) else None])
         self.shape = term.shape or self.array.shape or None
         if term.shape is not None and self.array.size > math.prod(term.shape):
             self.shape = self.array.shape
@@ -160,6 +165,10 @@ class Shifted(_WithArray):
     def _rows(self, shape: Shape) -> Rows | None:
         rows = self.term._rows(shape)
         return rows and rows._replace(outer=Shifted(rows.outer, rows.K.forward(self.array + np.zeros(shape))))
+
+    def _on_pairs(self, shape: Shape) -> Expression | None:
+        inner = self.term._on_pairs(shape)
+        return inner and Shifted(inner, as_pairs(self.array))
 
 
 class Tilted(_WithArray):

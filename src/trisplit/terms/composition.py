@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 from trisplit._checks import Array, MatrixLike, Shape, count
+from trisplit.core.complex import paired_map
 from trisplit.core.derivatives import Derivative, Jacobian
 from trisplit.core.linear_maps import LinearMap
 from trisplit.core.matrix import Matrix
@@ -23,7 +24,7 @@ class Composed(Wrapper):
             self.shape = K.in_shape
             self._maps[K.in_shape] = K
             return
-        self._matrix = matrix = Matrix(K, "K")
+        self._matrix = matrix = Matrix(K, "K", allow_complex=True)
         self._dtype = common_dtype([term._dtype, matrix.dtype])
         self.precision = max(term.precision, matrix.precision)
         if shape is not None:
@@ -77,6 +78,21 @@ class Composed(Wrapper):
 
     def _rows(self, shape: Shape) -> Rows:
         return Rows(self.term, self._map(shape))
+
+    def _on_pairs(self, shape: Shape) -> Expression | None:
+        K = self._map(shape)
+        inner = self.term._on_pairs(K.out_shape)
+        return inner and composed_on_pairs(inner, K, self._matrix)
+
+    def _restricted(self, kept: Array, size: int) -> Expression | None:
+        K = self._map((size,))
+        return Composed(self.term, K.on_columns(kept)) if K.explicit else None
+
+
+def composed_on_pairs(outer: Expression, K: LinearMap, matrix: Matrix | None) -> Expression:
+    result = Composed(outer, paired_map(K, is_complex=matrix is not None and matrix.is_complex))
+    result.precision = max(outer.precision, matrix.precision) if matrix else outer.precision
+    return result
 
 
 def hessian_through(outer: Expression, K: LinearMap, x: Array) -> Jacobian:

@@ -13,16 +13,19 @@ from trisplit._checks import (
     non_negative_array,
     positive,
     real_array,
+    real_or_complex,
 )
 from trisplit._linalg import DOUBLE, eigh
 from trisplit.core.clock import READ
+from trisplit.core.complex import as_pairs
 from trisplit.core.derivatives import Jacobian
 from trisplit.core.function import Function, Minorant, Step
 from trisplit.core.linear_maps import LinearMap
 from trisplit.core.matrix import Matrix
 from trisplit.terms import losses
-from trisplit.terms.base import Rows, Scaled, Sum
-from trisplit.terms.composition import hessian_through
+from trisplit.terms.base import Expression, Rows, Scaled, Sum
+from trisplit.terms.complex import Whole, holds_complex
+from trisplit.terms.composition import Composed, composed_on_pairs, hessian_through
 from trisplit.terms.distributed import DistributedRows, as_dask, gathered
 from trisplit.terms.incremental import updated_products
 from trisplit.terms.losses import Loss, PredictionLoss, weighted
@@ -52,7 +55,7 @@ class _DataFit(Term):
         outputs: Shape | None = None,
     ) -> None:
         spread = as_dask(A)
-        self._matrix = Matrix(A, "A") if spread is None else None
+        self._matrix = Matrix(A, "A", allow_complex=isinstance(loss, losses.SquaredError)) if spread is None else None
         rows, columns = DistributedRows.shape_of(spread) if self._matrix is None else self._matrix.data.shape
         in_shape = (columns,) if self._matrix is None else self._matrix.in_shape
         if self._matrix is not None and target.ndim > 1 and len(target) != rows and target.size == rows:
@@ -66,8 +69,15 @@ class _DataFit(Term):
             if weights.shape != (rows,):
                 raise ValueError(f"A has {rows} rows, but weights has shape {weights.shape}")
         self._dtype = np.dtype(np.float32 if (self._matrix or A).dtype == np.float32 else np.float64)
+        if np.iscomplexobj(target) or (self._matrix and self._matrix.is_complex):
+            if self._matrix is None:
+                raise TypeError(f"{name} must hold real numbers when A is a Dask array")
+            self._dtype = np.result_type(self._matrix.dtype, np.complex64)
         self.precision = DOUBLE if self._matrix is None else self._matrix.precision
-        target, weights = target.astype(float, copy=False), None if weights is None else weights.astype(float)
+        target, weights = (
+            target.astype(np.result_type(target, float), copy=False),
+            None if weights is None else weights.astype(float),
+        )
         outputs = target.shape[1:] if outputs is None else outputs
         self._coefficients: Shape = (columns, *outputs)
         self.shape = self._coefficients if outputs else in_shape
@@ -141,6 +151,10 @@ class _DataFit(Term):
     def _rows(self, shape: Shape) -> Rows | None:
         return None if self._matrix is None else Rows(self._outer, self._map(self._matrix, shape))
 
+    def _restricted(self, kept: Array, size: int) -> Expression | None:
+        rows = self._rows((size,))
+        return Composed(rows.outer, rows.K.on_columns(kept)) if rows and rows.K.explicit else None
+
     def cost(self, shape: Shape) -> float:
         return 2 * READ * self._outer.target.size * self._coefficients[0] + _ROUND_TRIP * (self._matrix is None)
 
@@ -173,9 +187,9 @@ class LeastSquares(_DataFit):
     """
 
     def __init__(self, A: MatrixLike, b: ArrayLike, weights: ArrayLike | None = None) -> None:
-        super().__init__(A, real_array(gathered(b), "b"), "b", losses.SquaredError(), weights)
+        super().__init__(A, real_or_complex(gathered(b), "b"), "b", losses.SquaredError(), weights)
         matrix = self._matrix
-        dense = matrix is not None and isinstance(matrix.data, np.ndarray)
+        dense = matrix is not None and isinstance(matrix.data, np.ndarray) and not holds_complex(self)
         self.proximable = dense and self._coefficients[0] <= _LARGEST_GRAM
         # With more rows than columns AᵀA is cheaper to apply than A, once enough calls repay forming it.
         tall = self.proximable and len(self._outer.target) >= self._coefficients[0]
@@ -215,6 +229,12 @@ class LeastSquares(_DataFit):
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         origin = self.prox_at(np.zeros(v.shape), step)
         return lambda direction: self.prox_at(direction, step) - origin  # The prox is affine.
+
+    def _on_pairs(self, shape: Shape) -> Expression | None:
+        if self._matrix is None:
+            return None
+        outer = PredictionLoss(self._outer.loss, as_pairs(self._outer.target), self._outer.weights)
+        return Whole(composed_on_pairs(outer, self._map(self._matrix, shape), self._matrix))
 
 
 class HuberLoss(_DataFit):

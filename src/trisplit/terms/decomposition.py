@@ -10,7 +10,7 @@ from trisplit._checks import Array, Shape
 from trisplit.core.linear_maps import LinearMap
 from trisplit.methods.formulation import Piece
 from trisplit.newton.form import Block
-from trisplit.terms.base import Expression, Rows, Scaled, common_dtype
+from trisplit.terms.base import Expression, Rows, Scaled, Sum, common_dtype
 from trisplit.terms.composition import Composed
 
 
@@ -93,3 +93,9 @@ def check_shape(term: Expression, shape: Shape) -> None:
 def data_type(term: Expression, others: Iterable[DTypeLike | None]) -> DTypeLike:
     """The type of the answer: that of the data."""
     return common_dtype([term._dtype, *others]) or float
+
+
+def restricted(parts: Sequence[Part], kept: Array, size: int) -> Expression | None:
+    """The sum as a function of some entries of a vector whose others are 0. Its parts match these one for one."""
+    terms = [term for part in parts if (term := part.whole._restricted(kept, size)) is not None]
+    return Sum(terms) if len(terms) == len(parts) else None

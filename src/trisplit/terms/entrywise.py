@@ -4,9 +4,13 @@ import math
 
 import numpy as np
 
-from trisplit._checks import Array, ArrayLike, non_negative_array, number, positive, real_array
+from trisplit._checks import Array, ArrayLike, Shape, non_negative_array, number, positive, real_array, real_or_complex
+from trisplit.core.complex import as_pairs
 from trisplit.core.derivatives import Jacobian
 from trisplit.core.function import Conjugacy, Corners, Step
+from trisplit.terms.base import Expression
+from trisplit.terms.calculus import Shifted
+from trisplit.terms.complex import OfModuli
 from trisplit.terms.term import Broadcasting
 
 
@@ -73,9 +77,14 @@ class L1(_Kinked):
     """
 
     def __init__(self, weight: ArrayLike = 1.0, center: ArrayLike = 0.0) -> None:
-        self.center = real_array(center, "center")
+        self.center = real_or_complex(center, "center")
         super().__init__(weight, center=self.center)
         self._set_kink(self.center, self.weight, self.weight)
+        self._dtype = self.center.dtype if np.iscomplexobj(self.center) else None
+
+    def _on_pairs(self, shape: Shape) -> Expression:
+        moduli = OfModuli(L1(self.weight), self)
+        return moduli if self._homogeneous else Shifted(moduli, as_pairs(self.center))
 
 
 class Hinge(_Kinked):

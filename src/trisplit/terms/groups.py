@@ -99,6 +99,17 @@ class GroupL2(Term):
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         return shrink_derivative(v.size, self._indices, self._sizes, v.ravel()[self._indices], step * self.weight)
 
+    def _on_pairs(self, shape: Shape) -> Expression:
+        return self._from_checked([np.ravel(2 * group[:, None] + [0, 1]) for group in self.groups], self.weight)
+
+    def _restricted(self, kept: Array, size: int) -> Expression | None:
+        places = np.full(size, -1)
+        places[kept] = np.arange(len(kept))
+        members = places[self._indices]
+        sizes = np.add.reduceat(members >= 0, self._starts, dtype=np.intp)
+        groups = np.split(members[members >= 0], np.cumsum(sizes[sizes > 0])[:-1])
+        return self._from_checked(groups, self.weight[sizes > 0]) if sizes.any() else None
+
     def _parts(self, shape: Shape) -> Sequence[Expression]:
         """Layers of disjoint groups if few suffice; otherwise disjoint groups of copied entries."""
         if self.proximable:

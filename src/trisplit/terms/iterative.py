@@ -12,7 +12,7 @@ from trisplit.methods.default import Accelerated
 from trisplit.methods.formulation import Piece, Roles, formulate
 from trisplit.methods.splitting import Start, State
 from trisplit.newton.choice import Algebra
-from trisplit.newton.finish import with_finish
+from trisplit.newton.finish import Plan, with_finish
 from trisplit.newton.form import Form, Pairs
 from trisplit.terms.base import Expression, added, scaled
 from trisplit.terms.calculus import Parabola
@@ -40,7 +40,7 @@ def iterative_prox(term: Expression, v: Array, step: float) -> Array:
         return Pairs(formulation.reveal(state.x), images, duals)
 
     splitting = Accelerated().states(formulation.operators, Start(formulation.embed(v)))
-    states, x, previous = with_finish(splitting, Algebra(form, Clock()), cold_pairs, _ACCURACY), v, v
+    states, x, previous = with_finish(splitting, Algebra(form, Clock()), cold_pairs, Plan(_ACCURACY, decades=12)), v, v
     with np.errstate(all="ignore"):
         for state in itertools.islice(states, _MOST_STEPS):
             if state.accepted and (state.settled or not state.newton):

@@ -13,15 +13,18 @@ from trisplit._checks import (
     Shape,
     number,
     real_array,
+    real_or_complex,
     require_memory,
 )
 from trisplit._errors import InfeasibleError
 from trisplit._linalg import DOUBLE, dot, norm, svd
+from trisplit.core.complex import as_pairs, paired_matrix
 from trisplit.core.derivatives import Derivative, Jacobian, projector
 from trisplit.core.function import Conjugacy, Step
 from trisplit.core.linear_maps import LinearMap, along_axis
 from trisplit.core.matrix import Matrix
-from trisplit.terms.base import Rows, conjugate_by_rows
+from trisplit.newton.dense import dense
+from trisplit.terms.base import Expression, Rows, conjugate_by_rows
 from trisplit.terms.sets import Box, checked_bounds
 from trisplit.terms.term import Indicator
 
@@ -65,6 +68,9 @@ class Slab(Indicator):
         K = LinearMap(lambda x: row @ x.ravel(), lambda y: (y @ row).reshape(shape), shape, (1,), entries=lambda: row)
         return Rows(Box(self.lower, self.upper), K, lambda y: K.forward(y) / (self._squared_length or 1.0))
 
+    def _restricted(self, kept: Array, size: int) -> Expression:
+        return Slab(self.a[kept], self.lower, self.upper)
+
 
 class HalfSpace(Slab):
     """{x : ⟨a, x⟩ ≤ b}. For several rows use ``Box(None, b).of(A)``.
@@ -84,13 +90,19 @@ class Affine(Indicator):
     array([0.5, 0.5])
     """
 
+    shape: Shape
+
     def __init__(self, A: MatrixLike, b: ArrayLike) -> None:
         require_memory(24 * math.prod(getattr(A, "shape", ())), "factorising A (try Box(b, b).of(A))")
-        given = np.atleast_2d(real_array(A, "A"))
-        target = np.atleast_1d(real_array(b, "b"))
+        given = np.atleast_2d(real_or_complex(A, "A"))
+        target = np.atleast_1d(real_or_complex(b, "b"))
         if given.ndim != 2 or target.ndim > 2 or len(target) != len(given):
             raise ValueError(f"A has shape {given.shape}, which does not fit b of shape {target.shape}")
         self.shape = (given.shape[1], *target.shape[1:])
+        self._paired: Expression | None = None
+        if np.iscomplexobj(given) or np.iscomplexobj(target):
+            self._dtype, self._paired = np.result_type(given, target), _paired_equations(given, target)
+            return
         self._A, self._b = Matrix(A if scipy.sparse.issparse(A) else given, "A"), target.astype(float)
         # The rank is read from balanced rows and columns, so that no unit makes a row look redundant.
         rows, columns = _balancing(given.astype(float))
@@ -115,7 +127,7 @@ class Affine(Indicator):
             self._combinations = np.eye(len(self._b), rank)
 
     def _check_shape(self, shape: Shape) -> None:
-        if self._levels.shape[1] > 1 or math.prod(shape) != len(self._basis):
+        if math.prod(self.shape[1:]) > 1 or math.prod(shape) != self.shape[0]:
             super()._check_shape(shape)
 
     def _project(self, v: Array) -> Array:
@@ -138,6 +150,13 @@ class Affine(Indicator):
             return np.reshape(self._combinations @ (self._inverse.T @ y.reshape(len(self._basis), -1)), K.out_shape)
 
         return Rows(Box(target, target), K, multipliers)
+
+    def _on_pairs(self, shape: Shape) -> Expression:
+        return self._paired or _paired_equations(dense(self._A.data), self._b)
+
+
+def _paired_equations(A: Array, b: Array) -> "Affine":
+    return Affine(paired_matrix(np.kron(A, np.eye(b[0].size))), as_pairs(b).ravel())
 
 
 def _balancing(A: Array) -> tuple[Array, Array]:

@@ -6,6 +6,8 @@ from trisplit._checks import Array, ArrayLike, Shape, count, non_negative, non_n
 from trisplit._linalg import DOUBLE, dot, norm
 from trisplit.core.derivatives import Derivative, Jacobian, averaging, on_groups, projector
 from trisplit.core.function import Conjugacy, Step
+from trisplit.terms.base import Expression
+from trisplit.terms.complex import OfModuli
 from trisplit.terms.term import Term
 from trisplit.terms.thresholds import l1_ball_derivative, project_capped_simplex, project_l1_ball
 
@@ -65,6 +67,9 @@ class L2(Weighted):
             return np.full(v.shape, float(reach == 0))
         return Derivative(np.full(v.size, 1 - reach / length), v.reshape(-1, 1) / length, reach / length)
 
+    def _on_pairs(self, shape: Shape) -> Expression:
+        return self
+
 
 class MaxNorm(Weighted):
     """weight·maxᵢ |xᵢ|.
@@ -84,6 +89,9 @@ class MaxNorm(Weighted):
 
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         return l1_ball_derivative(v, float(step * self.weight)).affine(1.0, -1.0)
+
+    def _on_pairs(self, shape: Shape) -> Expression:
+        return OfModuli(self, self)
 
 
 class SumLargest(Weighted):

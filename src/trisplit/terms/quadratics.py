@@ -7,9 +7,19 @@ import numpy as np
 import scipy.sparse
 from scipy.linalg.lapack import dpotrf
 
-from trisplit._checks import Array, ArrayLike, Entries, MatrixLike, Shape, non_negative_array, real_array
+from trisplit._checks import (
+    Array,
+    ArrayLike,
+    Entries,
+    MatrixLike,
+    Shape,
+    non_negative_array,
+    real_array,
+    real_or_complex,
+)
 from trisplit._linalg import DOUBLE, dot, eigh, eigvalsh, norm
 from trisplit.core.clock import CALL, READ
+from trisplit.core.complex import as_pairs
 from trisplit.core.derivatives import Derivative, Jacobian
 from trisplit.core.function import Conjugacy, Minorant, Step
 from trisplit.core.linear_maps import lanczos, largest_eigenvalue
@@ -31,10 +41,13 @@ class SquaredDistance(Parabola, Broadcasting):
     """
 
     def __init__(self, z: ArrayLike, weights: ArrayLike = 1.0) -> None:
-        self.z, self.weights = real_array(z, "z"), non_negative_array(weights, "weights")
+        self.z, self.weights = real_or_complex(z, "z"), non_negative_array(weights, "weights")
         super().__init__(self.weights, self.z)
         self._set_shape(z=self.z, weights=self.weights)
-        self._dtype = self.z.dtype if self.z.ndim else None
+        self._dtype = self.z.dtype if self.z.ndim or np.iscomplexobj(self.z) else None
+
+    def _on_pairs(self, shape: Shape) -> Expression:
+        return SquaredDistance(as_pairs(self.z), self.weights[..., None] if self.weights.ndim else self.weights)
 
 
 class SquaredL2(SquaredDistance):

@@ -89,6 +89,17 @@ class OnSlice(Wrapper):
     def _rows(self, shape: Shape) -> Rows:
         return Rows(self.term, selecting(self._positions(shape), shape), self._picked)
 
+    def _on_pairs(self, shape: Shape) -> Expression | None:
+        positions = self._positions(shape)
+        inner = self.term._on_pairs(positions.shape)
+        return inner and OnSlice(inner, np.unravel_index(positions, shape))
+
+    def _restricted(self, kept: Array, size: int) -> Expression | None:
+        positions = self._positions((size,))
+        _, inside, places = np.intersect1d(positions, kept, assume_unique=True, return_indices=True)
+        inner = self.term._restricted(inside, len(positions)) if len(inside) and positions.ndim == 1 else None
+        return inner and OnSlice(inner, places)
+
 
 class AlongAxis(Wrapper):
     """The sum of a term over the 1-D slices along an axis."""

@@ -17,7 +17,8 @@ from trisplit._linalg import dot, norm
 from trisplit.core.derivatives import Derivative, Jacobian, averaging, projector
 from trisplit.core.function import Conjugacy, Corners, Step
 from trisplit.core.linear_maps import differences
-from trisplit.terms.base import Rows, conjugate_by_rows
+from trisplit.terms.base import Expression, Rows, conjugate_by_rows
+from trisplit.terms.complex import OfModuli
 from trisplit.terms.term import Broadcasting, Envelope, Indicator, Term
 from trisplit.terms.thresholds import l1_ball_derivative, project_capped_simplex, project_l1_ball, project_simplex
 
@@ -172,6 +173,9 @@ class _Ball(Indicator):
     def __init__(self, radius: float = 1.0) -> None:
         self.radius = non_negative(radius, "radius")
 
+    def _restricted(self, kept: Array, size: int) -> Expression:
+        return self
+
 
 class L1Ball(_Ball):
     """{x : ‖x‖₁ ≤ radius}.
@@ -188,6 +192,9 @@ class L1Ball(_Ball):
 
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         return l1_ball_derivative(v, self.radius)
+
+    def _on_pairs(self, shape: Shape) -> Expression:
+        return OfModuli(self, self)
 
 
 class L2Ball(_Ball):
@@ -209,6 +216,9 @@ class L2Ball(_Ball):
         if length <= self.radius:
             return np.ones(v.shape)
         return Derivative(np.full(v.size, self.radius / length), v.reshape(-1, 1) / length, -self.radius / length)
+
+    def _on_pairs(self, shape: Shape) -> Expression:
+        return self
 
 
 class _VectorCone(Indicator):

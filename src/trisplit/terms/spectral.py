@@ -17,9 +17,11 @@ from trisplit.core.clock import CALL, DENSE_FLOP
 from trisplit.core.derivatives import Derivative, Jacobian, projector
 from trisplit.core.function import Conjugacy, Step
 from trisplit.core.spectral import eigenvalue_derivative, singular_value_derivative
-from trisplit.terms.base import is_close
-from trisplit.terms.entrywise import positive_root
-from trisplit.terms.norms import Weighted, within
+from trisplit.terms.base import Expression, is_close
+from trisplit.terms.complex import OfEigenvalues, OfSingularValues
+from trisplit.terms.entrywise import L1, positive_root
+from trisplit.terms.norms import MaxNorm, Weighted, within
+from trisplit.terms.sets import L1Ball, NonNegative
 from trisplit.terms.term import Indicator, Term
 from trisplit.terms.thresholds import l1_ball_derivative, project_l1_ball, project_simplex
 
@@ -90,6 +92,9 @@ class Nuclear(_OfMatrix, Weighted):
         reach = step * self.weight
         return singular_value_derivative(v, lambda s: (np.maximum(s - reach, 0), Derivative(1.0 * (s >= reach))))
 
+    def _on_pairs(self, shape: Shape) -> Expression:
+        return OfSingularValues(L1(self.weight), self)
+
 
 class Spectral(_OfMatrix, Weighted):
     """weight·σ₁(X), the largest singular value.
@@ -112,6 +117,9 @@ class Spectral(_OfMatrix, Weighted):
         return singular_value_derivative(
             v, lambda s: (s - project_l1_ball(s, reach), l1_ball_derivative(s, reach).affine(1.0, -1.0))
         )
+
+    def _on_pairs(self, shape: Shape) -> Expression:
+        return OfSingularValues(MaxNorm(self.weight), self)
 
 
 class NegLogDet(_OfSquareMatrix):
@@ -162,6 +170,9 @@ class PSD(_OfSquareMatrix, Indicator):
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         return eigenvalue_derivative(v, lambda values: (np.maximum(values, 0), Derivative(1.0 * (values > 0))))
 
+    def _on_pairs(self, shape: Shape) -> Expression:
+        return OfEigenvalues(NonNegative(), self)
+
 
 class Spectraplex(_OfSquareMatrix, Indicator):
     """{X ⪰ 0 : trace X = total}; density matrices, for a total of 1.
@@ -207,3 +218,6 @@ class NuclearBall(_OfMatrix, Indicator):
         return singular_value_derivative(
             v, lambda s: (project_l1_ball(s, self.radius), l1_ball_derivative(s, self.radius))
         )
+
+    def _on_pairs(self, shape: Shape) -> Expression:
+        return OfSingularValues(L1Ball(self.radius), self)

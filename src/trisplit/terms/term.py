@@ -8,10 +8,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from trisplit._checks import Array, ArrayLike, MatrixLike, Shape, non_negative, positive, real_array
+from trisplit._checks import Array, ArrayLike, MatrixLike, Shape, non_negative, positive, real_or_complex
+from trisplit.core.complex import as_complex, as_pairs
 from trisplit.core.function import Step
 from trisplit.terms import base, calculus, composition, selection
-from trisplit.terms.base import Expression, is_close
+from trisplit.terms.base import Expression, is_close, with_entries
+from trisplit.terms.complex import holds_complex, on_pairs, on_reals
 from trisplit.terms.guards import checked_output, checked_value
 from trisplit.terms.iterative import iterative_prox
 
@@ -56,20 +58,22 @@ class Term(Expression):
 
     def __call__(self, x: ArrayLike) -> float:
         """The value at ``x``; infinite outside the term's domain."""
-        return self.value_at(self._point(x, "x"))
+        term, point, _ = self._in_reals(x, "x")
+        return term.value_at(point)
 
     def prox(self, v: ArrayLike, step: float = 1.0) -> Array:
         """The minimiser of ``step * term(x) + ½‖x − v‖²``; found iteratively if it has no closed form."""
-        point, step = self._point(v, "v"), positive(step, "step")
-        result = self.prox_at(point, step) if self.proximable else iterative_prox(self, point.astype(float), step)
-        return np.array(result, dtype=point.dtype)
+        (term, point, restore), step = self._in_reals(v, "v"), positive(step, "step")
+        return restore(
+            term.prox_at(point, step) if term.proximable else iterative_prox(term, point.astype(float), step)
+        )
 
     def gradient(self, x: ArrayLike) -> Array:
         """The gradient at ``x``, for a smooth term."""
         if not self.smooth:
             raise TypeError(f"{self!r} is not smooth, so it has no gradient; use .prox or .envelope()")
-        point = self._point(x, "x")
-        return np.array(self.gradient_at(point), dtype=point.dtype)
+        term, point, restore = self._in_reals(x, "x")
+        return restore(term.gradient_at(point))
 
     # The solver calls these three. The catalogue overrides them; here they guard what a user wrote.
     def value_at(self, x: Array) -> float:
@@ -100,7 +104,7 @@ class Term(Expression):
         >>> ts.L1().of([[1.0, -1.0]])([3.0, 1.0])
         2.0
         """
-        return Composed(self if offset is None else self.shift(-real_array(offset, "offset")), K, shape)
+        return Composed(self if offset is None else self.shift(-real_or_complex(offset, "offset")), K, shape)
 
     def shift(self, center: ArrayLike) -> Term:
         """x ↦ term(x − center)."""
@@ -150,10 +154,17 @@ class Term(Expression):
     def _each(self, change: Callable[[Expression], Expression]) -> Term:
         return _added(map(change, self._summands()))
 
-    def _point(self, x: ArrayLike, name: str) -> Array:
-        point = real_array(x, name)
+    def _in_reals(self, x: ArrayLike, name: str) -> tuple[Expression, Array, Callable[[Array], Array]]:
+        """The term and the checked point in real numbers, and the way back to a fresh array like the point."""
+        point = real_or_complex(x, name)
         self._check_shape(point.shape)
-        return point
+        if np.isrealobj(point) and not (holds_complex(self) and self._on_pairs(point.shape)):
+            real = (
+                base.added([on_reals(term, point.shape) for term in self._summands()]) if holds_complex(self) else self
+            )
+            return real, point, lambda result: np.array(result, point.dtype)
+        dtype = np.result_type(point, np.complex64)
+        return on_pairs(self, point.shape), as_pairs(point), lambda result: np.array(as_complex(result), dtype)
 
 
 def _below_term(cls: type) -> tuple[type, ...]:
@@ -210,6 +221,9 @@ class Broadcasting(Term):
         own = self.shape or ()
         if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1])):
             super()._check_shape(shape)
+
+    def _restricted(self, kept: Array, size: int) -> Expression | None:
+        return with_entries(self, kept, size) if self.entrywise else None
 
 
 class Indicator(Term):

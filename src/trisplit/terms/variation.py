@@ -1,7 +1,7 @@
 """Penalties on differences between neighbouring entries."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import scipy.sparse
@@ -15,11 +15,12 @@ from trisplit._checks import (
 from trisplit._compiled import compiled
 from trisplit.core.derivatives import Jacobian, averaging
 from trisplit.core.function import Conjugacy, Step
-from trisplit.core.linear_maps import LinearMap, along_axis, differences
-from trisplit.terms.base import Expression, Rows, conjugate_by_rows
+from trisplit.core.linear_maps import LinearMap, along_axis, differences, selecting
+from trisplit.terms.base import Expression, Rows, Sum, conjugate_by_rows
+from trisplit.terms.complex import OfModuli, Whole
 from trisplit.terms.composition import Composed
 from trisplit.terms.entrywise import L1
-from trisplit.terms.norms import Weighted, shrink_derivative, shrink_factor
+from trisplit.terms.norms import Weighted, shrink_derivative
 
 
 @compiled
@@ -134,6 +135,13 @@ class AxisVariation(Weighted):
         return Rows(L1(self.weight), differences(shape, self.axis), lambda y: -y.cumsum(self.axis)[all_but_last])
 
 
+def _shortened(vectors: Array, limit: float) -> Array:
+    """The vectors along the first axis, each cut to this length."""
+    factors = np.einsum("i...,i...->...", vectors, vectors)
+    np.maximum(np.sqrt(factors, out=factors), limit or 1.0, out=factors)
+    return np.asarray(vectors * np.divide(limit, factors, out=factors))
+
+
 class _PixelLengths(Weighted):
     """The sum of the Euclidean lengths of the vectors along the first axis."""
 
@@ -141,40 +149,57 @@ class _PixelLengths(Weighted):
         return "TotalVariation[isotropic]"
 
     def value_at(self, x: Array) -> float:
-        return self.weight * float(np.sqrt((x * x).sum(axis=0)).sum())
+        return self.weight * float(np.sqrt(np.einsum("i...,i...->...", x, x)).sum())
 
     def prox_at(self, v: Array, step: Step) -> Array:
-        return np.asarray(v * shrink_factor(np.sqrt((v * v).sum(axis=0)), step * self.weight))
+        return np.asarray(v - _shortened(v, float(step * self.weight)))
 
     def conjugate_near(self, y: Array) -> Conjugacy:
-        lengths = np.sqrt((y * y).sum(axis=0))
-        outside = lengths > self.weight
-        return y * np.where(outside, self.weight / np.where(outside, lengths, 1), 1), 0.0
+        return _shortened(y, self.weight), 0.0
+
+    def conjugate_prox(self, v: Array, step: float) -> Array:
+        return self.conjugate_near(v)[0]
 
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         members = np.arange(v.size).reshape(len(v), -1).T.ravel()
         return shrink_derivative(v.size, members, np.full(v[0].size, len(v)), v.ravel()[members], step * self.weight)
 
 
-def _image_gradient(shape: Shape) -> LinearMap:
-    """Forward differences along every axis, with 0 past the last entry."""
-    inside: list[tuple[int | slice, ...]] = [(axis, *[slice(None)] * axis, slice(-1)) for axis in range(len(shape))]
+def _image_gradient(shape: Shape, axes: Sequence[int]) -> LinearMap:
+    """Forward differences along these axes, with 0 past the last entry."""
+    size = math.prod(shape)
+    # On flattened arrays each is one long subtraction, which wraps around at the last entries.
+    strides = [math.prod(shape[axis + 1 :]) for axis in axes]
+    lasts = [(*[slice(None)] * axis, -1) for axis in axes]
 
     def forward(x: Array) -> Array:
-        result = np.zeros((len(shape), *shape), x.dtype)
-        for axis, index in enumerate(inside):
-            result[index] = np.diff(x, axis=axis)
+        flat, result = x.ravel(), np.empty((len(axes), *shape), x.dtype)
+        for layer, stride, last in zip(result, strides, lasts):
+            np.subtract(flat[stride:], flat[:-stride], out=layer.ravel()[:-stride])
+            layer[last] = 0
         return result
 
     def adjoint(y: Array) -> Array:
-        return np.asarray(sum(differences(shape, axis).adjoint(y[index]) for axis, index in enumerate(inside)))
+        total = np.zeros(size, y.dtype)
+        for layer, stride, last in zip(y, strides, lasts):
+            if layer[last].any():
+                layer = layer.copy()
+                layer[last] = 0
+            total -= layer.ravel()
+            total[stride:] += layer.ravel()[:-stride]
+        return total.reshape(shape)
 
     def entries() -> Entries:
-        lines = [scipy.sparse.vstack([differences((n,), 0).matrix, scipy.sparse.csr_array((1, n))]) for n in shape]
-        return scipy.sparse.vstack([along_axis(line, shape, axis) for axis, line in enumerate(lines)])
+        lines = [differences((shape[axis],), 0).matrix for axis in axes]
+        padded = [scipy.sparse.vstack([line, scipy.sparse.csr_array((1, line.shape[1]))]) for line in lines]
+        return scipy.sparse.vstack([along_axis(line, shape, axis) for axis, line in zip(axes, padded)])
 
-    bound = 2 * math.sqrt(len(shape))
-    return LinearMap(forward, adjoint, shape, (len(shape), *shape), norm_bound=bound, entries=entries)
+    K = LinearMap(forward, adjoint, shape, (len(axes), *shape), norm_bound=2 * math.sqrt(len(axes)), entries=entries)
+    neighbours = np.full(shape, 2.0 * len(axes))
+    for axis in axes:
+        neighbours.swapaxes(0, axis)[[0, -1]] -= 1
+    K.squares = neighbours.ravel()
+    return K
 
 
 class _FromParts(Weighted):
@@ -187,20 +212,49 @@ class _FromParts(Weighted):
 
 
 class TotalVariation(_FromParts):
-    """weight·Σ |x[i + 1] − x[i]| over every axis; with ``isotropic``, Σ of the gradient's length instead.
+    """weight·Σ |x[i + 1] − x[i]| over the ``axes``, by default all; with ``isotropic``, Σ of the gradient's length.
+
+    For a colour image of shape (height, width, 3), take ``axes=(0, 1)``.
 
     >>> TotalVariation().prox([0.0, 3.0], 1.0)
     array([1., 2.])
+    >>> TotalVariation(axes=1)([[0.0, 3.0], [9.0, 8.0]])
+    4.0
     """
 
-    def __init__(self, weight: float = 1.0, *, isotropic: bool = False) -> None:
+    def __init__(
+        self, weight: float = 1.0, *, isotropic: bool = False, axes: int | Iterable[int] | None = None
+    ) -> None:
         super().__init__(weight)
         self.isotropic = bool(isotropic)
+        given = axes if axes is None or isinstance(axes, Iterable) else [axes]
+        self.axes = None if given is None else tuple(count(axis, "axes", minimum=-64) for axis in given)
+
+    def _check_shape(self, shape: Shape) -> None:
+        axes = self.axes or ()
+        if not all(-len(shape) <= axis < len(shape) for axis in axes):
+            raise ValueError(f"axes is {axes}, but the variable has shape {shape}")
+        if len({axis % len(shape) for axis in axes}) < len(axes):
+            raise ValueError(f"axes is {axes}, which names an axis twice")
+
+    def _long_axes(self, shape: Shape) -> list[int]:
+        chosen = range(len(shape)) if self.axes is None else sorted(axis % len(shape) for axis in self.axes)
+        return [axis for axis in chosen if shape[axis] > 1]
+
+    def _on_pairs(self, shape: Shape) -> Expression:
+        axes, paired = self._long_axes(shape), (*shape, 2)
+        if not (self.isotropic and len(axes) > 1):
+            moduli = OfModuli(L1(self.weight), self)
+            return Whole(Sum(Composed(moduli, differences(paired, axis)) for axis in axes))
+        K = _image_gradient(paired, axes)
+        # Both parts of each difference go on the first axis, along which the lengths are taken.
+        order = np.moveaxis(np.arange(K.rows).reshape(K.out_shape), -1, 1).reshape(2 * len(axes), *shape)
+        return Whole(Composed(_PixelLengths(self.weight), selecting(order, K.out_shape).after(K)))
 
     def _parts(self, shape: Shape) -> Sequence[Expression]:
-        axes = [axis for axis, size in enumerate(shape) if size > 1]
+        axes = self._long_axes(shape)
         if self.isotropic and len(axes) > 1:
-            return [Composed(_PixelLengths(self.weight), _image_gradient(shape))]
+            return [Composed(_PixelLengths(self.weight), _image_gradient(shape, axes))]
         return [AxisVariation(self.weight, axis) for axis in axes]
 
 
