@@ -1,14 +1,14 @@
-"""Nearest matrices, against SCS, copt, Higham's alternating projections and statsmodels."""
+"""Nearest matrices, against SCS, copt, and Qi and Sun's Newton method."""
 
-import functools
+import itertools
 import statistics
-import warnings
 
 import copt
 import numpy as np
+import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 import scs
-from statsmodels.stats.correlation_tools import corr_nearest
 
 import trisplit as ts
 from benchmarks import inputs
@@ -101,52 +101,64 @@ def dnn(folder):
     return rows
 
 
-def _higham(matrix):
-    """Alternating projections with Dykstra's correction (Higham, 2002).
+def _qi_sun(matrix):
+    """Newton's method on the dual (Qi and Sun, 2006), with CG and Borsdorf and Higham's diagonal preconditioner.
 
-    With ``rescale`` the answer is the PSD iterate scaled to a unit diagonal, which is trisplit's own repair.
+    Products use only the smaller side of the spectrum. The answer is rescaled to a unit diagonal.
     """
 
-    def solve(rescale, iterations, look):
-        y, correction = matrix, 0
-        for left in reversed(range(iterations)):
-            shifted = y - correction
-            answer = y = _psd(shifted)
-            correction = y - shifted
-            if rescale and (look or not left):
-                answer = y / np.sqrt(np.outer(y.diagonal(), y.diagonal()))
-            np.fill_diagonal(y, 1)
+    def decompose(y):
+        values, vectors = scipy.linalg.eigh(matrix + np.diag(y), driver="evd", check_finite=False)
+        kept = values > 0
+        factor = vectors[:, kept] * np.sqrt(values[kept])
+        return values, vectors, factor, 0.5 * values[kept] @ values[kept] - y.sum()
+
+    def direction(values, vectors, gradient, accuracy):
+        flip = 2 * (values > 0).sum() > len(values)
+        small = (values > 0) != flip
+        side, sizes = vectors[:, small], np.abs(values)
+        ratios = np.where(small, 0.5, sizes[small, None] / (sizes[small, None] + sizes))
+
+        def times(h):
+            part = 2 * np.einsum("ij,ij->i", side, vectors @ (ratios * ((side.T * h) @ vectors)).T)
+            return (h - part if flip else part) + 1e-10 * h
+
+        diagonal = 2 * np.einsum("ij,ij->i", side**2, vectors**2 @ ratios.T)
+        inverse = scipy.sparse.diags_array(1 / np.maximum(1 - diagonal if flip else diagonal, 1e-8))
+        hessian = scipy.sparse.linalg.LinearOperator(matrix.shape, times, dtype=float)
+        return scipy.sparse.linalg.cg(hessian, -gradient, rtol=accuracy, M=inverse, maxiter=200)[0]
+
+    def rescaled(factor):
+        rows = factor / np.linalg.norm(factor, axis=1, keepdims=True)
+        return rows @ rows.T
+
+    def solve(accuracy, iterations, look):
+        y = 1 - matrix.diagonal()
+        values, vectors, factor, value = decompose(y)
+        for _ in range(iterations):
+            gradient = np.einsum("ij,ij->i", factor, factor) - 1
+            move, share, before = direction(values, vectors, gradient, accuracy), 2.0, value
+            while share == 2 or (value > before + 1e-4 * share * gradient @ move and share > 1e-6):
+                share /= 2
+                values, vectors, factor, value = decompose(y + share * move)
+            y = y + share * move
             if look:
-                look(answer)
-        return answer
+                look(rescaled(factor))
+        return rescaled(factor)
 
     return solve
 
 
 def correlation(folder):
     rows = []
-    for size in (200, 1000):
-        note(f"Correlation, {size}")
-        matrix = inputs.invalid_correlation(size)
-        optimum = ts.nearest_correlation(matrix, tol=1e-10).objective
-        error, counts = _error(matrix, optimum, lambda x: np.abs(x.diagonal() - 1).max()), []
-
-        def statsmodels(iterations, matrix=matrix):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return corr_nearest(matrix, n_fact=(iterations + 0.5) / len(matrix))
-
-        def counted(x, error=error, counts=counts):
-            counts.append(1)
-            return error(x)
-
+    for size, kind in itertools.product((200, 1000), ("stressed", "uniform", "pairwise")):
+        note(f"Correlation, {kind}, {size}")
+        matrix = getattr(inputs, f"{kind}_correlation")(size)
+        optimum = ts.nearest_correlation(matrix, tol=1e-9).objective
+        error = _error(matrix, optimum, lambda x: np.abs(x.diagonal() - 1).max())
         contenders = {
             "trisplit": lambda matrix=matrix: ts.nearest_correlation(matrix).x,
-            "Higham": fewest_iterations(_higham(matrix), [False], counted, 2000),
-            "rescaled Higham": fewest_iterations(_higham(matrix), [True], error, 2000),
+            "Qi and Sun's Newton": fewest_iterations(_qi_sun(matrix), [1e-2, 1e-1], error, 30),
         }
-        # statsmodels runs the same recurrence, so it needs as many iterations.
-        contenders["statsmodels"] = functools.partial(statsmodels, len(counts))
-        timings = race(contenders, error, budget=3)
-        rows += [row(f"Correlation, {size:,} rows", timings, peers) for peers in (("Higham", "stats"), "rescaled")]
+        rows.append(row(f"Correlation, {kind}, {size:,} rows", race(contenders, error, budget=2)))
     return rows

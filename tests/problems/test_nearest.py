@@ -1,3 +1,4 @@
+import tracemalloc
 import warnings
 
 import cvxpy as cp
@@ -7,6 +8,7 @@ import pytest
 import scipy.io
 
 import trisplit as ts
+from benchmarks import inputs
 from tests.oracle import optimum
 
 GRAPHS = ["LF10", "karate", "will57", "dolphins", "ash85", "football", "west0156", "jazz", "G51"]
@@ -204,3 +206,55 @@ def test_one_enormous_weight_does_not_loosen_the_test():
     weights[0, 1] = weights[1, 0] = 1e16
     result = ts.nearest_correlation(noisy(0), weights=weights, max_iter=500)
     assert not result.success or result.gap <= 1e-6 * result.objective
+
+
+@pytest.mark.parametrize("room", [1e-3, 1e-6])
+@pytest.mark.parametrize("layout", ["block", "chain"])
+def test_fixed_entries_that_leave_little_room(layout, room):
+    Z, mask = noisy(3, 20), np.eye(20, k=1, dtype=bool)
+    mask[6:] = False
+    if layout == "block":
+        mask[:7, :7] = True
+    Z[mask | mask.T] = 1 - room
+    np.fill_diagonal(Z, 1)
+    result, x = ts.nearest_correlation(Z, fixed=mask), cp.Variable((20, 20), PSD=True)
+    assert result.n_iter < 80
+    assert_psd(result.x)
+    assert (result.x[mask] == Z[mask]).all()
+    assert result.objective == pytest.approx(
+        optimum(0.5 * cp.sum_squares(x - Z), [cp.diag(x) == 1, x[mask] == Z[mask]]), rel=2e-5
+    )
+
+
+def test_row_weights_over_six_decades(rng):
+    Z, rows, x = noisy(5, 12), 10 ** rng.uniform(-3, 3, 12), cp.Variable((12, 12), PSD=True)
+    result = ts.nearest_correlation(Z, weights=rows)
+    assert result.n_iter < 30
+    assert_psd(result.x)
+    least = optimum(0.5 * cp.sum_squares(cp.multiply(np.sqrt(np.outer(rows, rows)), x - Z)), [cp.diag(x) == 1])
+    assert result.objective == pytest.approx(least, rel=2e-6)
+
+
+@pytest.mark.parametrize("tol", [1e-6, 1e-11])
+def test_single_precision_decompositions_give_a_true_gap(tol):
+    Z = noisy(6, 60)
+    y = np.zeros(60)
+    for _ in range(500):  # Gradient steps on the dual, whose value is a lower bound.
+        values, vectors = np.linalg.eigh(Z + np.diag(y))
+        y += 1 - vectors**2 @ values.clip(0)
+    least = 0.5 * (np.sum(Z**2) - np.sum(np.linalg.eigvalsh(Z + np.diag(y)).clip(0) ** 2)) + y.sum()
+    result = ts.nearest_correlation(Z, tol=tol)
+    assert_psd(result.x)
+    assert -1e-10 <= result.objective - least <= result.gap + 1e-10 <= tol * least + 2e-10
+    assert result.n_iter <= 10
+
+
+@pytest.mark.parametrize("solve", [ts.nearest_dnn, ts.nearest_correlation])
+def test_memory_stays_within_twenty_copies(solve):
+    matrix = inputs.graph_matrix(300)
+    solve(matrix[:30, :30])
+    tracemalloc.start()
+    solve(matrix)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak <= 20 * matrix.nbytes

@@ -52,7 +52,7 @@ def test_a_second_lapack_driver_takes_over(monkeypatch):
         (lambda: ts.L1([1, 2])([1, 2, 3]), ValueError, "shape"),
         (lambda: ts.L1().gradient([1]), TypeError, "not smooth"),
         (lambda: ts.L1().prox([1], 0), ValueError, "step must be positive"),
-        (lambda: ts.L1()([1j]), TypeError, "real numbers"),
+        (lambda: ts.Huber()([1j]), TypeError, "real numbers"),
         (lambda: ts.Box(1, 0), ts.InfeasibleError, "no number lies between"),
         (lambda: ts.Simplex(-1), ts.InfeasibleError, "cannot add up"),
         (lambda: ts.CappedSimplex(0.2).prox([1, 2]), ts.InfeasibleError, "sums from 0 to 0.4"),

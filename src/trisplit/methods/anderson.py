@@ -1,8 +1,7 @@
 """Anderson extrapolation (type II): inertia over several steps, with weights fitted to the residuals."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.linalg.lapack import dposv
 
 from trisplit._checks import Array
@@ -20,13 +19,13 @@ class Anderson:
     """
 
     @staticmethod
-    def that_fits(size: int) -> "Anderson | None":
-        dtype = np.dtype(np.float64 if size < _SINGLE_PRECISION_FROM else np.float32)
+    def that_fits(size: int, iterates: DTypeLike = float) -> "Anderson | None":
+        dtype = np.dtype(iterates if size < _SINGLE_PRECISION_FROM else np.float32)
         wanted = 30 if size <= 1000 else 8 if size < _SINGLE_PRECISION_FROM else 6
         depth = min(wanted, size + 1, _HISTORY_BYTES // (2 * size * dtype.itemsize))
         return Anderson(size, depth, dtype) if depth >= 2 else None
 
-    def __init__(self, size: int, depth: int, dtype: Any) -> None:
+    def __init__(self, size: int, depth: int, dtype: DTypeLike) -> None:
         self.depth = depth
         self._z_changes = np.empty((self.depth, size), dtype)
         self._move_changes = np.empty((self.depth, size), dtype)

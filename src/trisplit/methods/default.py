@@ -55,7 +55,7 @@ class Extrapolation:
     def __init__(self, first: State) -> None:
         self._inner = first.operators.inner
         has_history = isinstance(first.z, np.ndarray) and not first.operators.inertial
-        self._anderson = Anderson.that_fits(first.z.size) if has_history else None
+        self._anderson = Anderson.that_fits(first.z.size, first.z.dtype) if has_history else None
         self._two_sided = first.operators.resolvent_a is not None and first.operators.resolvent_b is not None
         self._allowance = 1e8 * max(first.residual, math.sqrt(self._inner(first.z, first.z)))
         self._proposals = 0

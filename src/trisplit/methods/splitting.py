@@ -97,6 +97,10 @@ class Start:
     def z(self, step: float) -> Vector:
         return self.x if self.subgradient is None else self.x + step * self.subgradient
 
+    def astype(self, dtype: type) -> "Start":
+        subgradient = None if self.subgradient is None else self.subgradient.astype(dtype, copy=False)
+        return Start(self.x.astype(dtype, copy=False), subgradient, self.step)
+
     @staticmethod
     def after(state: State) -> "Start":
         return Start(state.x, (1 / state.step) * (state.w - state.x), state.step)

@@ -150,7 +150,7 @@ class Newton:
         def slope_at(t: float) -> float:
             return slope + t * steady + sum(dot(part.at(part.v + t * d)[1] - part.dual, d) for part, d in varying)
 
-        share = first_root(slope_at, slope)
+        share = first_root(slope_at, slope, kinked=bool(self._relaxed))
         self._x = self._x + share * direction
         for part, change in zip(self._parts, changes):
             part.move_to(part.v + share * change)

@@ -59,9 +59,9 @@ class System:
             if block.smooth and block.row_curvature is not None and (block.term.constant_hessian or weight.rest):
                 diagonal += block.column_squares * bool(np.any(block.row_curvature))
                 continue
-            own = np.maximum(weight.diagonal if weight.rest is None else _mean_diagonal(weight), 0) + np.zeros(
-                block.size
-            )
+            own = np.maximum(
+                weight.diagonal if weight.rest is None or weight.diagonal.all() else _mean_diagonal(weight), 0
+            ) + np.zeros(block.size)
             diagonal += own if block.K is None else block.K.column_squares(own.reshape(block.shape))
         return lambda residual: residual / diagonal, False
 

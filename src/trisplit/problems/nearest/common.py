@@ -1,6 +1,7 @@
 """What the nearest-matrix problems share: their input, their stopping test and their result."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +9,20 @@ import numpy as np
 
 from trisplit._checks import Array, count, is_pandas, real_array, require_memory, square
 from trisplit._errors import DataWarning, warn
-from trisplit._linalg import DOUBLE, blas_threads, norm
+from trisplit._linalg import DOUBLE, blas_threads, dot, norm
 from trisplit.methods.splitting import Operators, Start, State
 from trisplit.problems.labels import is_default_index, require_unique, square_in_order
-from trisplit.problems.nearest.cone import ConeProjection
+from trisplit.problems.nearest.cone import ConeProjection, Spectrum
 from trisplit.solver.driver import Judge, Run, Verdict, drive, warn_unless_converged
 from trisplit.solver.options import Options
 from trisplit.solver.result import Result, resume_of, with_resume
 
-BYTES_PER_ENTRY = 320  # The iterates, Anderson's history and LAPACK's workspace.
+BYTES_PER_ENTRY = 160  # The iterates, Anderson's history and LAPACK's workspace.
+_FIRST_ROUGH_LOOK = 5
+_MOST_ROUGH_PROOFS = 3  # Then single precision is what keeps the gap open.
+_AT_ROUNDING, _SETTLED = 8, 1e-13  # A gap within this many roundings, and a move this small beside the matrix.
+_OTHER_SCALE = 100  # A warm start this much larger is from another problem, and would only be a burden.
+_THREADED = 300  # Rows. On smaller matrices threads cost more than they save.
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -71,7 +77,8 @@ class SquareInput:
                 warn(message, DataWarning)
 
     def result(self, x: Array, run: Run, options: Options, weights: Any = 1.0, **fields: Any) -> NearestResult:
-        squares = (x - self.given) ** 2
+        squares = x - self.given
+        squares *= squares
         if self.given is not self.symmetric:
             squares[np.isnan(squares)] = 0
         labelled: Any = x
@@ -82,64 +89,94 @@ class SquareInput:
         result = NearestResult(
             x=labelled,
             distance=math.sqrt(squares.sum()),
-            objective=0.5 * float((weights * squares).sum()),
+            objective=0.5 * (dot(weights, squares) if np.ndim(weights) else float(squares.sum())),
             gap=run.verdict.gap if run.verdict else None,
             _given=self.given,
             **fields,
             **run.fields(options),
         )
         warn_unless_converged(result)
-        return with_resume(result, run.state and Start.after(run.state))
+        return with_resume(result, run.state and (run.state.x if run.state.x.ndim == 1 else Start.after(run.state)))
 
 
 class ConeJudge(Judge):
-    """A gap from the PSD iterate X and its multiplier S = (X − w)/γ, which is PSD too."""
+    """A gap from a PSD point X and a PSD multiplier S. At an iterate they are its projection and (X − w)/γ."""
 
     patience = 1.0
-    _last_call = 4.0  # From this multiple of tol, one more iteration should pass, so it is made exact.
+    scale: Array | None = None  # The iterates are in these units for the rows and the columns.
 
     def __init__(self, projection: ConeProjection, target: Array, tol: float) -> None:
         self.projection, self._target, self._tol = projection, target, tol
-        self.first_look = 5 if projection.rough else 1
+        self.first_look = _FIRST_ROUGH_LOOK if projection.rough else 1
         self._rounding = DOUBLE * norm(target) ** 2
+        self._rough_proofs = 0
 
     def certify(self, x: Array, multiplier: Array) -> tuple[Array, float, float]:
-        """A feasible point, its objective, and the gap."""
+        """A feasible point, its objective, and the gap. It may overwrite its arguments."""
         raise NotImplementedError
 
-    def assess(self, state: State, final: bool) -> Verdict:
-        estimate = self.projection.rough and not final
-        x, w = self.projection.exact(state.w) if final else state.x, state.w
-        point, objective, gap = self.certify(x, (x - (w if estimate else 0.5 * (w + w.T))) / state.step)
+    def verdict(self, x: Array, multiplier: Array, residual: float) -> Verdict:
+        point, objective, gap = self.certify(x, multiplier)
         if objective == math.inf:  # No feasible point yet.
             self.projection.rough = False
             return Verdict(point, None, None, math.inf)
         gap = min(max(gap, 0.0) + self._rounding, objective)
         error = gap and gap / objective
-        if self._tol < error and gap <= 8 * self._rounding:
+        if self._tol < error and gap <= _AT_ROUNDING * self._rounding:
             # The gap can show no more, so the iterate has to have settled instead.
-            error = min(error, state.residual / (norm(point - self._target) + 1e-13 * norm(point) / self._tol))
-        if not estimate:
-            return Verdict(point, objective, gap, error)
-        if error < self._last_call * self._tol:
-            self.projection.rough = False
-        return Verdict(None, None, None, max(error, 1.01 * self._tol))
+            error = min(error, residual / (norm(point - self._target) + _SETTLED * norm(point) / self._tol))
+        return Verdict(point, objective, gap, error)
+
+    def _from_projection(self, x: Array, w: Array, state: State) -> Verdict:
+        multiplier = (x - w) / state.step
+        if self.scale is None:
+            return self.verdict(x.copy(), multiplier, state.residual)
+        units = np.outer(self.scale, self.scale)
+        return self.verdict(x / units, multiplier * units, state.residual)
+
+    def assess(self, state: State, final: bool) -> Verdict:
+        single = state.w.dtype == np.float32
+        if not single and self.scale is None:
+            return self._from_projection(state.x, 0.5 * (state.w + state.w.T), state)
+        if single and not final and (estimate := self._from_projection(state.x, state.w, state).error) > self._tol:
+            return Verdict(None, None, None, estimate)
+        self._rough_proofs += single
+        self.projection.rough &= self._rough_proofs < _MOST_ROUGH_PROOFS
+        x, multiplier = Spectrum(state.w.astype(float, copy=False)).parts(self.scale)
+        multiplier /= state.step
+        return self.verdict(x, multiplier, state.residual)
 
 
-def solve(operators: Operators, first: Start, judge: ConeJudge, options: Options) -> Run:
-    start = first
-    if options.warm_start is not None:
-        earlier = options.warm_start
-        if np.shape(earlier.x) != first.x.shape:
-            raise ValueError(f"warm_start has shape {np.shape(earlier.x)}, but matrix has {first.x.shape}")
-        resume = resume_of(earlier)
-        start = (
-            resume
-            if isinstance(resume, Start) and resume.x.shape == first.x.shape
-            else Start(real_array(earlier.x, "warm_start.x").astype(float))
-        )
-        if norm(start.z(1.0)) > 100 * norm(first.x):  # From a problem at another scale, it would only be a burden.
-            start = first
+def starting_point(first: Start, options: Options) -> Start:
+    earlier = options.warm_start
+    if earlier is None:
+        return first
+    if np.shape(earlier.x) != first.x.shape:
+        raise ValueError(f"warm_start has shape {np.shape(earlier.x)}, but matrix has {first.x.shape}")
+    start = resume_of(earlier)
+    if not (isinstance(start, Start) and start.x.shape == first.x.shape):
+        start = Start(real_array(earlier.x, "warm_start.x").astype(float))
+    return first if norm(start.z(1.0)) > _OTHER_SCALE * norm(first.x) else start
+
+
+def splitting_states(operators: Operators, start: Start, judge: ConeJudge, options: Options) -> Iterator[State]:
     judge.projection.reuse = operators.keep_step  # A new step moves w too far for the old eigenvectors.
-    with blas_threads(keep="scipy" if len(first.x) > 300 else None):
-        return drive(judge.projection.watching(options.rule.states(operators, start)), judge, options)
+    return judge.projection.staged(lambda start: options.rule.states(operators, start), start)
+
+
+def solve(states: Iterator[State], judge: ConeJudge, options: Options, size: int) -> Run:
+    with blas_threads(keep="scipy" if size > _THREADED else None):
+        return drive(states, judge, options)
+
+
+class InPrecision:
+    """An array, in the precision of whatever it is to meet."""
+
+    def __init__(self, array: Array | float) -> None:
+        self._array, self._single = np.asarray(array), np.zeros(0)
+
+    def like(self, other: Array) -> Array:
+        if other.dtype == np.float64:
+            return self._array
+        self._single = self._single if self._single.size else self._array.astype(np.float32)
+        return self._single

@@ -1,87 +1,102 @@
 """The projection onto the PSD cone, made cheaper while the iterates are still far from the answer."""
 
-from collections.abc import Iterator
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.linalg import blas
 from scipy.linalg.lapack import spotrf
 
 from trisplit._checks import Array
 from trisplit._linalg import eigh, norm, project_psd
-from trisplit.methods.splitting import State
+from trisplit.methods.splitting import Start, State
 
-_SMALLEST_ROUGH = 25
-_FIRST_DECOMPOSITIONS, _PERIOD = 3, 4
+_SMALLEST_ROUGH = 25  # Rows. Below this, single precision is no quicker.
+_NOISE = 2e-6  # Of the matrix's norm: what a decomposition in single precision leaves.
+_SINGLE_RANGE = 1e-15, 1e9  # Of that noise, so that squares neither overflow nor vanish.
+_FIRST_DECOMPOSITIONS, _PERIOD = 2, 4  # After these, one projection in four decomposes,
+_MOST_REJECTIONS = 3  # unless the method keeps rejecting its steps.
+_PATIENCE, _PATIENCE_IN_NOISE = 20, 3  # Rough evaluations in which the residual does not halve.
 
 
-class _Tangent:
-    """The projection's linearisation at one matrix: four thin products, against an eigendecomposition.
+class Spectrum:
+    """W = QΛQᵀ, and the projection's derivative there: V ↦ Q(Ω ∘ QᵀVQ)Qᵀ, with the divided differences of max(λ, 0).
 
-    With W = QΛQᵀ it is V ↦ Q(Ω ∘ QᵀVQ)Qᵀ, where Ω holds the divided differences of max(λ, 0).
-    Only the rows of the smaller side of the spectrum are needed.
+    Only the rows of Ω on the smaller ``side`` of the spectrum are needed. If that is the negative side, the
+    formulas give the part to be taken off.
     """
 
     def __init__(self, w: Array) -> None:
-        values, self._vectors = eigh(w)
-        negative = int(values.searchsorted(0))
-        self._subtract = 2 * negative < len(values)  # Then this is the negative part, to be taken off.
-        self._side = side = slice(negative) if self._subtract else slice(negative, len(values))
-        sizes = np.abs(values) + np.float32(1e-30)
-        self._weights = sizes[side, None] / (sizes[side, None] + sizes)
-        self._weights[:, side] = 0.5
-        self._weights = np.asfortranarray(self._weights)
-        self.is_usable = 0 < negative < len(values)
-        self._halves = 0.5 * values[side]
+        self.values, self.vectors = eigh(w)
+        self._negative = negative = int(self.values.searchsorted(0))
+        self.subtract = 2 * negative < len(w)
+        self._side = slice(negative) if self.subtract else slice(negative, len(w))
+        self.side = self.vectors[:, self._side]
 
-    def _finished(self, w: Array, half: Array) -> Array:
-        part = half + half.T
-        return np.asarray(w - part if self._subtract else part, float)
+    @functools.cached_property
+    def ratios(self) -> Array:
+        """Those rows of Ω, with the side's own block halved, as it meets its transpose."""
+        sizes = np.abs(self.values) + np.finfo(self.values.dtype).tiny
+        ratios = sizes[self._side, None] / (sizes[self._side, None] + sizes)
+        ratios[:, self._side] = 0.5
+        return np.asarray(ratios)
 
-    def at_origin(self, w: Array) -> Array:
-        side = self._vectors[:, self._side]
-        return self._finished(w, blas.sgemm(1.0, side * self._halves, side, trans_b=True))
+    def projection(self, w: Array) -> Array:
+        factor = self.side * np.sqrt(np.abs(self.values[self._side]))
+        return np.asarray(w + factor @ factor.T if self.subtract else factor @ factor.T)
 
-    def __call__(self, w: Array) -> Array:
-        # SciPy's BLAS throughout, because it also runs the decompositions.
-        vectors, side = self._vectors, self._vectors[:, self._side]
-        rotated = blas.sgemm(1.0, blas.sgemm(1.0, side, w.astype(np.float32).T, trans_a=True), vectors)
-        rotated *= self._weights
-        return self._finished(w, blas.sgemm(1.0, side, blas.sgemm(1.0, rotated, vectors, trans_b=True)))
+    def linearised(self, w: Array) -> Array:
+        """The projection of a nearby matrix, by four thin products."""
+        half = self.side @ ((self.ratios * (self.side.T @ w @ self.vectors)) @ self.vectors.T)
+        half = half + half.T
+        return np.asarray(np.subtract(w, half, out=half) if self.subtract else half)
+
+    def parts(self, rows: Array | None = None) -> tuple[Array, Array]:
+        """The positive part with its rows and columns divided by ``rows``, and the negative part times them.
+
+        Each is formed as FFᵀ in double precision, so it is PSD however rough the decomposition was.
+        """
+        roots, parts = np.sqrt(np.abs(self.values), dtype=float), []
+        for side, power in ((slice(self._negative, None), -1), (slice(self._negative), 1)):
+            factor = self.vectors[:, side] * roots[side]
+            factor = factor if rows is None else factor * rows[:, None] ** power
+            parts.append(factor @ factor.T)
+        return parts[0], parts[1]
+
+
+def single_precision_noise(target: Array) -> float | None:
+    """What single precision would leave; ``None`` if it is no use, as for an input that is all but PSD already."""
+    noise = _NOISE * norm(target)
+    if len(target) < _SMALLEST_ROUGH or not _SINGLE_RANGE[0] < noise < _SINGLE_RANGE[1]:
+        return None
+    lifted = target.astype(np.float32)
+    lifted.ravel()[:: len(target) + 1] += 10 * noise
+    return noise if spotrf(lifted.T, overwrite_a=True, clean=False)[1] else None
 
 
 class ConeProjection:
     """Projects onto the cone, or onto its face {basis·Y·basisᵀ}.
 
-    While ``rough``, it decomposes in single precision, and with ``reuse`` only every fourth time. No
-    certificate is taken from a rough projection.
+    While ``rough``, the iterates are in single precision, and with ``reuse`` most projections are linearised.
     """
 
     def __init__(self, target: Array, *, rough: bool, basis: Array | None = None) -> None:
         self.basis, self.reuse = basis, True
-        self._floor = 2e-6 * norm(target)
-        self.rough = rough and basis is None and len(target) >= _SMALLEST_ROUGH and 1e-15 < self._floor < 1e9
-        if self.rough:  # Not if the input is all but PSD already: the noise would be the larger change.
-            lifted = target.astype(np.float32)
-            lifted.ravel()[:: len(target) + 1] += 10 * self._floor
-            self.rough = spotrf(lifted.T, overwrite_a=True, clean=False)[1] != 0
-        self._tangent: Any = None
-        self._uses_left = self._calls = self._rejections = 0
+        self.noise = single_precision_noise(target) if rough and basis is None else None
+        self.rough = self.noise is not None
+        self._spectrum: Spectrum | None = None
+        self._uses_left = self._calls = 0
 
     def __call__(self, w: Array, step: float) -> Array:
-        if not self.rough:
-            self._tangent = None
+        if w.dtype == np.float64:
             return self.exact(w)
         self._calls += 1
-        if self._uses_left:
+        if self._uses_left and self._spectrum is not None:
             self._uses_left -= 1
-            return np.asarray(self._tangent(w))
-        self._tangent = _Tangent(w.astype(np.float32))
-        if not self._tangent.is_usable:
-            self.rough = False
-            return self.exact(w)
+            return self._spectrum.linearised(w)
+        self._spectrum = None  # The old one's memory goes first.
+        self._spectrum = Spectrum(w)
         self._uses_left = _PERIOD - 1 if self.reuse and self._calls >= _FIRST_DECOMPOSITIONS else 0
-        return np.asarray(self._tangent.at_origin(w))
+        return self._spectrum.projection(w)
 
     def exact(self, w: Array) -> Array:
         if self.basis is None:
@@ -90,12 +105,26 @@ class ConeProjection:
         x = self.basis @ project_psd(0.5 * (inner + inner.T)) @ self.basis.T
         return np.asarray(0.5 * (x + x.T))
 
-    def watching(self, states: Iterator[State]) -> Iterator[State]:
-        """Falls back on exact projections as soon as the rough ones could be holding the run back."""
-        for iteration, state in enumerate(states):
+    def staged(self, states_from: Callable[[Start], Iterator[State]], start: Start) -> Iterator[State]:
+        """In single precision for as long as that cannot be holding the run back, and then in double."""
+        rejections, milestone, waited = 0, np.inf, 0
+        for state in _slimmed(states_from(start.astype(np.float32))) if self.rough else ():
             yield state
+            milestone, waited = (state.residual, 0) if state.residual < milestone / 2 else (milestone, waited + 1)
             if not state.accepted:
-                self._rejections, self._uses_left = self._rejections + 1, 0
-                self.reuse = self.reuse and self._rejections < 3
-            if state.residual < self._floor or iteration > 200:
-                self.rough = False
+                rejections, self._uses_left = rejections + 1, 0
+                self.reuse = self.reuse and rejections < _MOST_REJECTIONS
+            elif not self.rough or waited > (_PATIENCE if state.residual > (self.noise or 0.0) else _PATIENCE_IN_NOISE):
+                start = Start.after(state)
+                del state
+                break
+        self.rough, self._spectrum = False, None
+        yield from _slimmed(states_from(start.astype(np.float64)))
+
+
+def _slimmed(states: Iterator[State]) -> Iterator[State]:
+    """A state lives on in the method after it has been judged. Its other arrays need not."""
+    for state in states:
+        yield state
+        state.v = state.y = None
+        state.qx = None if state.operators.keep_step else state.qx

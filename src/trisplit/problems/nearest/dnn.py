@@ -1,13 +1,21 @@
 """The nearest doubly non-negative matrix (Section 6.3 of the paper)."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
-from trisplit._checks import Array
+from trisplit._checks import Array, MatrixLike
 from trisplit._linalg import dot
 from trisplit.methods.splitting import Operators, Start, State
-from trisplit.problems.nearest.common import ConeJudge, NearestResult, SquareInput, solve
+from trisplit.problems.nearest.common import (
+    ConeJudge,
+    InPrecision,
+    NearestResult,
+    SquareInput,
+    solve,
+    splitting_states,
+    starting_point,
+)
 from trisplit.problems.nearest.cone import ConeProjection
 from trisplit.solver.options import Keywords, Options, shows_options
 
@@ -15,31 +23,31 @@ from trisplit.solver.options import Keywords, Options, shows_options
 _STEP = 0.3
 
 
-def _covering_vector(shortfall: Array) -> Array:
-    """A small u ≥ 0 with uuᵀ ≥ shortfall. Adding uuᵀ keeps a matrix PSD and lifts its negative entries."""
-    u = np.sqrt(shortfall.max(axis=1)) + 1e-150
-    return np.asarray(np.sqrt(u * (shortfall / u).max(axis=1)))
+def _covering_vector(x: Array) -> Array:
+    """A small u ≥ 0 with uuᵀ ≥ −x. Adding uuᵀ keeps a matrix PSD and lifts its negative entries."""
+    u = np.sqrt(np.maximum(-x.min(axis=1), np.finfo(x.dtype).tiny))
+    return np.asarray(np.sqrt(u * np.maximum(-(x / u).min(axis=1), 0)))
 
 
 class _Certificate(ConeJudge):
     """For S ⪰ 0 and N ≥ 0, the gap at a feasible X is at most ½‖X − Z − S − N‖² + ⟨S + N, X⟩."""
 
     order = 1.25
-    _last_call = 1.5
 
     def certify(self, x: Array, multiplier: Array) -> tuple[Array, float, float]:
-        u = _covering_vector(np.maximum(-x, 0))
-        point = np.maximum(x + u[:, None] * u, 0)  # The maximum only removes rounding.
-        pulled = self._target + multiplier
-        dual_point = np.maximum(pulled, 0)  # Z + S + N, for the best N.
-        miss, change = point - dual_point, point - self._target
-        gap = 0.5 * dot(miss, miss) + dot(dual_point - self._target, point)
-        return point, 0.5 * dot(change, change), gap
+        u, x, change = _covering_vector(x), x.astype(float, copy=False), multiplier.astype(float, copy=False)
+        x += np.outer(u, u)
+        np.maximum(x, 0, out=x)  # This only removes rounding.
+        np.maximum(change, -self._target, out=change)  # S + N, for the best N.
+        overlap, miss = dot(change, x), x - self._target
+        objective = 0.5 * dot(miss, miss)
+        miss -= change
+        return x, objective, 0.5 * dot(miss, miss) + overlap
 
 
 @shows_options
 def nearest_dnn(
-    matrix: Any,
+    matrix: MatrixLike,
     **keywords: Unpack[Keywords],
 ) -> NearestResult:
     """Minimise ½‖X − Z‖² over the matrices X that are positive semidefinite and non-negative.
@@ -54,7 +62,7 @@ def nearest_dnn(
     """
     options = Options.of(keywords)
     source = SquareInput(matrix)
-    target = source.symmetric
+    target, pull = source.symmetric, InPrecision(source.symmetric)
     projection = ConeProjection(target, rough=options.method is None)
 
     def merit(state: State) -> tuple[bool, float]:
@@ -64,13 +72,17 @@ def nearest_dnn(
     operators = Operators(
         lambda v, step: np.maximum(v, 0),
         projection,
-        lambda x: x - target,
+        lambda x: x - pull.like(x),
         lipschitz=lambda: 1.0,
         strong_convexity=lambda: 1.0,
         merit=merit,
         step=_STEP,
         keep_step=True,
     )
-    run = solve(operators, Start(np.maximum(target, 0)), _Certificate(projection, target, options.tol), options)
+    judge = _Certificate(projection, target, options.tol)
+    first = Start(np.maximum(target, 0, dtype=np.float32 if projection.rough else float))
+    run = solve(
+        splitting_states(operators, starting_point(first, options), judge, options), judge, options, len(target)
+    )
     x = run.verdict.x if run.verdict else np.zeros_like(target)
     return source.result(x, run, options, split="g = PSD\nf = NonNegative\nh = SquaredDistance")

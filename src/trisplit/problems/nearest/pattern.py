@@ -1,5 +1,7 @@
 """Whether fixed entries can be part of a PSD matrix, and one such matrix with room to spare."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -7,11 +9,18 @@ import scipy.sparse
 from trisplit._checks import Array
 from trisplit._errors import InfeasibleError
 from trisplit._linalg import eigh, eigvalsh
+from trisplit.methods.default import Accelerated
 from trisplit.methods.splitting import Operators, Start, State
 from trisplit.problems.labels import listed
 from trisplit.problems.nearest.cone import ConeProjection
+from trisplit.problems.nearest.dual import MostRoom, Pattern
 from trisplit.solver.driver import Judge, Verdict, drive
 from trisplit.solver.options import Options
+
+_CLEAR_ROOM = 1e-9  # An eigenvalue that is not rounding.
+_MOST_FIXED = 3000  # Entries. The search for the largest determinant factorises a matrix of that order.
+_MARGINS = 0.1 ** np.arange(1, 7)  # Otherwise alternating projections seek each of these in turn.
+_SEARCH_STEPS = 150
 
 
 def _twins(values: Array, fixed: Array) -> Array:
@@ -80,38 +89,51 @@ def rules_out(multiplier: Array, values: Array, fixed: Array) -> bool:
 
 
 class _Room(Judge):
-    def __init__(self, basis: Array | None, wanted: float) -> None:
-        self._basis, self._wanted = basis, wanted
+    """Passes a state once its matrix, with the fixed entries put back, keeps a least eigenvalue of ``wanted``."""
+
+    def __init__(self, values: Array, fixed: Array, basis: Array | None, wanted: float | None) -> None:
+        self._values, self._fixed, self._basis, self._wanted = values, fixed, basis, wanted
 
     def of(self, matrix: Array) -> float:
         return float(eigvalsh(matrix if self._basis is None else self._basis.T @ matrix @ self._basis)[0])
 
     def assess(self, state: State, final: bool) -> Verdict:
-        point = 0.5 * (state.y + state.y.T)
-        return Verdict(point, None, None, float(self.of(point) < self._wanted))
+        matrix = state.operators.reveal(state.x)
+        point = np.where(self._fixed, self._values, 0.5 * (matrix + matrix.T))
+        wanted = self.of(matrix) / 2 if self._wanted is None else self._wanted
+        return Verdict(point, None, None, float(self.of(point) < wanted))
+
+
+def _searches(
+    plain: Array, fixed: Array, basis: Array | None, options: Options
+) -> Iterator[tuple[Iterator[State], float | None]]:
+    """Ways to a matrix with room, each with the room that it is to reach."""
+    pattern = Pattern(fixed, len(plain))
+    if basis is None and len(pattern.rows) <= _MOST_FIXED:
+        most_room = MostRoom(pattern, plain)
+        yield most_room.states(pattern.of(np.eye(len(plain))), options.clock, most_room.completion), None
+        return
+    projection = ConeProjection(plain, rough=False, basis=basis)
+    unit = np.eye(len(plain)) if basis is None else basis @ basis.T
+    for margin in _MARGINS:
+
+        def with_margin(w: Array, step: float, margin: float = margin) -> Array:
+            return np.asarray(projection.exact(w - margin * unit) + margin * unit)
+
+        operators = Operators(lambda v, step: np.where(fixed, plain, v), with_margin, None, step=1.0, keep_step=True)
+        yield Accelerated().states(operators, Start(plain)), margin / 10
 
 
 def interior_point(values: Array, fixed: Array, basis: Array | None, options: Options) -> tuple[Array, float]:
     """A matrix with the fixed entries, and its least eigenvalue (on the face); 0 if none was positive."""
     plain = np.where(fixed, values, 0.0)
-    room = _Room(basis, 0.0).of(plain)
-    if room > 1e-9:
+    if (room := _Room(values, fixed, basis, None).of(plain)) > _CLEAR_ROOM:
         return plain, room
-    projection = ConeProjection(plain, rough=False, basis=basis)
-    unit = np.eye(len(values)) if basis is None else basis @ basis.T
-    for margin in 0.1 ** np.arange(1, 7):
-        operators = Operators(
-            lambda v, step: np.where(fixed, values, v),
-            lambda w, step, lift=margin * unit: projection.exact(w - lift) + lift,  # type: ignore[misc]
-            None,
-            step=1.0,
-            keep_step=True,
-        )
-        search = Options(tol=0.5, max_iter=150, clock=options.clock)
-        judge = _Room(basis, margin / 10)
-        run = drive(search.rule.states(operators, Start(plain)), judge, search)
-        if run.interrupted or run.verdict is None:
+    for states, wanted in _searches(plain, fixed, basis, options):
+        judge = _Room(values, fixed, basis, wanted)
+        run = drive(states, judge, Options(tol=0.5, max_iter=_SEARCH_STEPS, clock=options.clock))
+        if run.interrupted:
             raise KeyboardInterrupt
-        if judge.of(run.verdict.x) > 0:
+        if run.verdict is not None and judge.of(run.verdict.x) > 0:
             return run.verdict.x, judge.of(run.verdict.x)
     return plain, 0.0

@@ -1,0 +1,152 @@
+"""Smooth functions of a multiplier for each fixed entry, which the Newton finish minimises.
+
+One is the dual of the nearest matrix (Qi and Sun, 2006). The other finds the completion with the most room.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.linalg.lapack import dpotrf
+
+from trisplit._checks import Array, Entries, Shape
+from trisplit._errors import NonFiniteError
+from trisplit.core.clock import DENSE_FLOP, Clock
+from trisplit.core.derivatives import Derivative, Jacobian
+from trisplit.core.function import Function
+from trisplit.methods.splitting import Operators, State, splitting_map
+from trisplit.newton.choice import Algebra
+from trisplit.newton.form import Block, Form, Pairs
+from trisplit.newton.iteration import Newton
+from trisplit.newton.systems import System
+from trisplit.problems.nearest.cone import Spectrum
+
+_AFFORDABLE = 0.2  # Seconds to form a Hessian. Beyond it, conjugate gradients are used.
+_CHUNK = 2**20  # Numbers in one slice of the Hessian's factor.
+
+
+class Pattern:
+    """The fixed entries on and above the diagonal, as an orthonormal basis of the symmetric matrices on them."""
+
+    def __init__(self, fixed: Array | None, size: int) -> None:
+        self.size, self.diagonal_only = size, fixed is None
+        self.rows, self.columns = np.diag_indices(size) if fixed is None else np.nonzero(np.triu(fixed))
+        self.lengths = np.where(self.rows == self.columns, 1.0, np.sqrt(2))
+
+    def of(self, matrix: Array) -> Array:
+        return np.asarray(self.lengths * matrix[self.rows, self.columns])
+
+    def of_product(self, left: Array, right: Array) -> Array:
+        """Of the symmetric part of left·rightᵀ."""
+        if self.diagonal_only:
+            return np.asarray(np.einsum("ij,ij->i", left, right), float)
+        product = left @ right.T
+        return np.asarray((self.of(product) + self.of(product.T)) / 2)
+
+    def added_to(self, matrix: Array, y: Array) -> Array:
+        matrix[self.rows, self.columns] += y / self.lengths
+        matrix[self.columns, self.rows] = matrix[self.rows, self.columns]
+        return matrix
+
+    def times(self, y: Array, columns: Array) -> Array:
+        if self.diagonal_only:
+            return np.asarray(y.astype(columns.dtype)[:, None] * columns)
+        half: Entries = scipy.sparse.csr_array((y * self.lengths / 2, (self.rows, self.columns)), (self.size,) * 2)
+        return np.asarray((half + half.T) @ columns, columns.dtype)
+
+
+class _OfMultipliers(Function):
+    smooth, proximable, has_value = True, False, False
+    explicit = False  # Whether its Hessian comes as a matrix.
+
+    def __init__(self, pattern: Pattern, target: Array) -> None:
+        self.pattern, self.target, self.levels = pattern, target, pattern.of(target)
+
+    def states(self, y: Array, clock: Clock, reveal: Callable[[Array], Array]) -> Iterator[State]:
+        """One evaluation of the map, which is all that a warm start may need, and then Newton's steps."""
+        first = splitting_map(Operators(None, None, self.gradient_at, reveal=reveal), y, 1.0)
+        yield first
+        algebra = Algebra(Form([Block(self, None, y.shape)], y.shape), clock)
+        algebra.chosen = None if self.explicit else System(algebra.form, clock)
+        newton = Newton(algebra, Pairs(y, [y], [self.gradient_at(y)]))
+        newton.operators.reveal = reveal
+        for state in newton.states():
+            state.settled = True
+            yield state
+
+    def cost(self, shape: Shape) -> float:
+        return _AFFORDABLE
+
+
+class NearestDual(_OfMultipliers):
+    """θ(y) = ½‖(Z + A*y)₊‖² − ⟨AZ, y⟩, where A picks the fixed entries. Its gradient is A((Z + A*y)₊ − Z)."""
+
+    def __init__(self, pattern: Pattern, target: Array, *, rough: bool, even: bool) -> None:
+        super().__init__(pattern, target)
+        work = len(self.levels) ** 2 * len(target) ** 2 / 2
+        self.rough, self.explicit = rough, not (even and pattern.diagonal_only) and DENSE_FLOP * work < _AFFORDABLE
+        self._y, self._spectrum = np.zeros(0), Spectrum(np.ones((1, 1)))
+
+    def spectrum(self, y: Array) -> Spectrum:
+        dtype = np.float32 if self.rough else np.float64
+        if not (np.array_equal(y, self._y) and self._spectrum.values.dtype == dtype):
+            self._y, self._spectrum = y, Spectrum(self.pattern.added_to(self.target.astype(dtype), y))
+        return self._spectrum
+
+    def gradient_at(self, x: Array) -> Array:
+        spectrum = self.spectrum(x)
+        positive = spectrum.vectors[:, spectrum.values > 0]
+        return self.pattern.of_product(positive * spectrum.values[spectrum.values > 0], positive) - self.levels
+
+    def hessian_at(self, x: Array) -> Jacobian:
+        spectrum, pattern = self.spectrum(x), self.pattern
+        if self.explicit:
+            return Derivative(np.zeros(len(x)), rest=self._matrix(spectrum))
+        side, vectors = spectrum.side, spectrum.vectors
+        # The diagonal preconditions. It is exact for the matrix's own diagonal, and nearly so elsewhere.
+        diagonal = 2 * pattern.of_product(side**2, vectors**2 @ spectrum.ratios.T) * pattern.lengths
+        diagonal = np.maximum(1 - diagonal if spectrum.subtract else diagonal, np.finfo(side.dtype).eps)
+
+        def rest(y: Array) -> Array:
+            rotated = pattern.times(y, side).T @ vectors
+            part = 2 * pattern.of_product(side, vectors @ (rotated * spectrum.ratios).T)
+            return np.asarray((y - part if spectrum.subtract else part) - diagonal * y)
+
+        return Derivative(diagonal, rest=rest)
+
+    def _matrix(self, spectrum: Spectrum) -> Array:
+        pattern, count = self.pattern, len(self.levels)
+        side, vectors, roots = spectrum.side.astype(float), spectrum.vectors.astype(float), np.sqrt(spectrum.ratios / 2)
+        total, width = np.zeros((count, count)), max(1, _CHUNK // (count * len(vectors)))
+        for start in range(0, side.shape[1], width):
+            some = side[:, start : start + width, None]
+            factor = (
+                some[pattern.rows] * vectors[pattern.columns, None]
+                + some[pattern.columns] * vectors[pattern.rows, None]
+            )
+            factor = (factor * roots[start : start + width]).reshape(count, -1)
+            total += factor @ factor.T
+        total *= np.outer(pattern.lengths, pattern.lengths)
+        return np.asarray(np.eye(count) - total if spectrum.subtract else total)
+
+
+class MostRoom(_OfMultipliers):
+    """⟨AZ, y⟩ − log det A*y. At its minimum, (A*y)⁻¹ has the fixed entries and the largest determinant."""
+
+    explicit = True
+
+    def completion(self, y: Array) -> Array:
+        factor, failed = dpotrf(self.pattern.added_to(np.zeros_like(self.target), y))
+        if failed:
+            raise NonFiniteError("the precision matrix is not positive definite")
+        root = scipy.linalg.solve_triangular(factor, np.eye(len(factor)))
+        return np.asarray(root @ root.T)
+
+    def gradient_at(self, x: Array) -> Array:
+        return np.asarray(self.levels - self.pattern.of(self.completion(x)))
+
+    def hessian_at(self, x: Array) -> Jacobian:
+        W, i, j = self.completion(x), self.pattern.rows, self.pattern.columns
+        products = W[np.ix_(i, i)] * W[np.ix_(j, j)] + W[np.ix_(i, j)] * W[np.ix_(j, i)]
+        return Derivative(np.zeros(len(x)), rest=products * np.outer(self.pattern.lengths, self.pattern.lengths / 2))
