@@ -117,7 +117,8 @@ class Newton:
             for block, units, dual in zip(form.blocks, form.row_units, start.duals)
         ]
         self._relaxed = [part for part in self._parts if not part.block.smooth]
-        self._reach = _FIRST_REACH / self._stiffness  # γ, in the columns' units.
+        self._least_reach = _FIRST_REACH if self._relaxed else _FIRST_REACH**2  # With no kinks it can be bolder.
+        self._reach = self._least_reach / self._stiffness  # γ, in the columns' units.
         self.operators = Operators(None, None, None, formulation=self)
 
     def shortest_steps(self, blocks: Sequence[int]) -> Step:
@@ -196,6 +197,6 @@ class Newton:
                 part.advance(miss, worst, 4 * DOUBLE * size, stiffness)
             if pull > max(_MINOR * worst * stiffness, DOUBLE * (force + form.hidden_force(pairs))):
                 least_ridge = (self._algebra.chosen or System).least_ridge
-                self._reach = min(max(_GROWTH * self._reach, _FIRST_REACH / stiffness), 1 / (least_ridge * stiffness))
+                self._reach = min(max(_GROWTH * self._reach, self._least_reach / stiffness), 1 / (least_ridge * stiffness))
             error = max(worst / size, pull / force)
             lowest, waited = (error, 0) if error < _PROGRESS * lowest else (lowest, waited + 1)

@@ -8,7 +8,7 @@ from trisplit._errors import NonFiniteError
 # The slope left, as a share of the first. So little means that the step has passed the kink that stopped it, and the
 # next step's Hessian includes that row.
 _FLAT = 1e-3
-_ROUGHLY_FLAT = 0.3  # With smooth terms alone, Newton's full step passes this as a rule.
+_ROUGHLY_FLAT = 0.5  # With smooth terms alone, Newton's full step passes this as a rule.
 _MOST_EVALUATIONS = 60
 _LONGEST = 1e6  # In Newton steps. Further on, the next Hessian is a better guide.
 

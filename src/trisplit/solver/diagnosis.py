@@ -32,6 +32,7 @@ from trisplit.terms.sets import Box
 
 _FARKAS_MARGIN = 1e6  # No point this many times the size of x may slip through the rounding of a certificate.
 _FIRST_REVIEW = 50  # Iterations; each later review waits for twice as many.
+_WITHOUT_FINISH = 400  # A search costs as much as the finish, so it waits this long for the finish to have a turn.
 _PROGRESS = 0.5  # A run whose error has fallen by this much between reviews is left alone.
 _LEAST_STEPS = 100  # That a search for a certificate may take, if they are cheap.
 _CLEAR = 1e-9  # A slope this small, beside the slopes that it is the sum of, may be rounding.
@@ -155,7 +156,7 @@ class Diagnosis:
     def __init__(self, form: Form, options: Options) -> None:
         self._form, self._options = form, options
         self.feasible = not any(block.term.constrains for block in form.blocks)
-        self.bounded = False
+        self.bounded, self._finish_seen = False, options.method is not None
         self._feasible_point: Array | None = None
         self._review = _FIRST_REVIEW
         self._error = self._error_before = math.inf
@@ -163,7 +164,10 @@ class Diagnosis:
     def note(self, verdict: Verdict) -> None:
         self._error = min(self._error, verdict.error)
 
-    def review(self, current: Callable[[], Pairs], iteration: int) -> Finding | None:
+    def review(self, current: Callable[[], Pairs], iteration: int, newton: bool) -> Finding | None:
+        self._finish_seen |= newton
+        if not self._finish_seen and iteration < _WITHOUT_FINISH:
+            return None
         if iteration < self._review or (self.feasible and self.bounded):
             return None
         stalled = not self._error < _PROGRESS * self._error_before

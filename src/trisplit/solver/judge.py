@@ -190,5 +190,5 @@ class SumJudge(Judge):
 
     def diagnose(self, state: State, iteration: int) -> tuple[Status, str] | None:
         self._iteration = iteration
-        self.finding = self._diagnosis.review(lambda: self._problem.complete_pairs(state), iteration)
+        self.finding = self._diagnosis.review(lambda: self._problem.complete_pairs(state), iteration, state.newton)
         return None if self.finding is None else (self.finding.status, self.finding.cause)

@@ -21,7 +21,7 @@ _LEAST_DIAGONAL = 0.25  # A smaller diagonal entry is raised rather than scaled.
 _PSD_ROUNDING = 1e-14  # For each row.
 _NEWTON_STEPS = 200  # Then the splitting takes over.
 _ROUGH_STEPS = 12  # A longer run has an ill-conditioned problem, which needs double precision.
-_PROMISING = 2  # A forecast gap within this multiple of tol is worth a proof.
+_PROMISING = 1.5  # The forecast of the gap errs on the high side, by up to about this factor.
 
 
 def _row_weights(weights: Array) -> Array:
