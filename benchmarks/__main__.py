@@ -1,14 +1,16 @@
 """Measure trisplit beside its peers. Run nothing else meanwhile."""
 
 import argparse
+import importlib
 import os
 import platform
 import sys
 from importlib.metadata import version
 from pathlib import Path
 
+MODULES = ["ablation", "completion", "costs", "nearest", "portfolios", "programs", "reading", "specialists", "sums"]
 RACES = ["dnn", "correlation", "small", "large", "frontier", "movielens", "sums"]
-RACES += ["lasso", "lasso_path", "logistic", "deconvolution", "trend", "graphical", "denoising", "tall"]
+RACES += ["lasso", "lasso_path", "logistic", "deconvolution", "trend", "graphical", "denoising", "tall", "long_table"]
 STUDIES = ["programs", "ablation", "growth", "startup"]
 PACKAGES = ["trisplit", "numpy", "scipy", "scs", "piqp", "osqp", "cvxpy", "copt", "pyproximal", "statsmodels"]
 
@@ -23,12 +25,12 @@ def main():
     # This must come before NumPy is loaded.
     os.environ.update(dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], options.threads))
 
-    from benchmarks import ablation, completion, costs, harness, nearest, portfolios, programs, specialists, sums
+    from benchmarks import harness
     from reproduce.common import markdown
     from reproduce.data import MissingDataError
 
     parts = {}
-    for module in (ablation, completion, costs, nearest, portfolios, programs, specialists, sums):
+    for module in (importlib.import_module(f"benchmarks.{name}") for name in MODULES):
         parts |= {name: getattr(module, name) for name in RACES + STUDIES if callable(getattr(module, name, None))}
     options.out.mkdir(parents=True, exist_ok=True)
     print(

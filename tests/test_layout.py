@@ -10,7 +10,7 @@ import trisplit
 
 ROOT = Path(trisplit.__file__).parent
 # Each may import those before it. The helpers at the top level, whose names start with _, come first.
-LAYERS = ["_", "core", "methods", "newton", "terms", "solver", "problems", "io", "cli", "sklearn"]
+LAYERS = ["_", "core", "methods", "newton", "terms", "solver", "problems", "io", "api", "cli", "sklearn"]
 TREES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_bytes()
@@ -64,7 +64,7 @@ def defined_names(package):
 
 @pytest.mark.parametrize("package", LAYERS)
 def test_no_package_uses_anothers_private_names(package):
-    own, used = {*defined_names(package), "_replace", "_asdict", "_fields", "_getframe"}, set()
+    own, used = {*defined_names(package), "_replace", "_asdict", "_fields", "_getframe", "_exit"}, set()
     for node in (node for module in MODULES if layer(module) == package for node in ast.walk(TREES[module])):
         if isinstance(node, ast.Attribute):
             used.add(node.attr)

@@ -1,9 +1,12 @@
 """Argument checks whose errors name the argument and the cause."""
 
+import contextlib
+import functools
 import math
 import numbers
 import os
 import sys
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +19,8 @@ Shape: TypeAlias = tuple[int, ...]
 Entries: TypeAlias = Any  # A dense or sparse matrix.
 MatrixLike: TypeAlias = Any  # What users give for one: that, nested lists, a frame or a linear operator.
 Labelled: TypeAlias = Any  # An array, or the pandas object that keeps the input's labels.
+
+_ALWAYS_FITS = 2**28  # Bytes.
 
 
 def as_floats(value: Any, name: str, *, ndim: int | None = None, allow_complex: bool = False) -> Array:
@@ -119,17 +124,32 @@ def is_pandas(value: Any) -> bool:
     return pandas is not None and isinstance(value, (pandas.Series, pandas.DataFrame))
 
 
-def available_memory() -> float:
-    """In bytes."""
+@functools.cache
+def _machine_memory() -> float:
+    """The machine's, or the container's if that is less."""
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     except (AttributeError, OSError, ValueError):
         return 2**36  # Windows has no sysconf; assume a large workstation.
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+def available_memory() -> float:
+    """The bytes that this process may use."""
+    if sys.platform == "win32":
+        return _machine_memory()
+    import resource
+
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min([_machine_memory(), *(limit for limit in limits if limit != resource.RLIM_INFINITY)])
 
 
 def require_memory(n_bytes: float, what: str) -> None:
-    """Refuse work that cannot fit in this machine's memory."""
-    if n_bytes >= 2**28 and n_bytes > (installed := available_memory()):
+    """Refuse work that cannot fit."""
+    if n_bytes >= _ALWAYS_FITS and n_bytes > (limit := available_memory()):
         raise ValueError(
-            f"{what} would need about {n_bytes / 1e9:,.0f} GB of memory; this machine has {installed / 1e9:,.0f} GB"
+            f"{what} would need about {n_bytes / 1e9:,.1f} GB of memory; this process may use {limit / 1e9:,.1f} GB"
         )

@@ -108,18 +108,6 @@ def test_mistakes_are_refused_before_the_solve(command, flags, words, cli, monke
     assert "no such file" in cli(command[0], "absent.csv", status=2).stderr
 
 
-def test_a_failed_write_leaves_the_old_file(cli, monkeypatch):
-    def half_then_fail(_, path, **__):
-        Path(path).write_text("half")
-        raise OSError("No space left on device")
-
-    Path("out.csv").write_text("old")
-    before = set(os.listdir())
-    monkeypatch.setattr(pd.DataFrame, "to_csv", half_then_fail)
-    assert "No space" in cli("dnn", "matrix.csv", "--out", "out.csv", status=2).stderr
-    assert (Path("out.csv").read_text(), set(os.listdir())) == ("old", before)
-
-
 def test_impossible_demands(cli):
     run = cli("portfolio", "prices.csv", "--bounds", 0.4, 1, "--json", status=1)
     assert run.json["status"] == "infeasible"

@@ -10,9 +10,10 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+import trisplit as ts
 from trisplit.io.matrices import read_square
 from trisplit.io.ratings import as_triplets, read_ratings
-from trisplit.io.returns import read_returns
+from trisplit.io.returns import Wishes, read_returns
 from trisplit.io.source import Hints
 
 pytestmark = pytest.mark.filterwarnings("ignore::trisplit.DataWarning")
@@ -30,7 +31,7 @@ WIDE = TRIPLETS.pivot(index="user", columns="item", values="rating").rename(colu
 
 
 def prices_of(path, kind=None, **hints):
-    return read_returns(path, Hints(**hints), kind).frame.reset_index(drop=True)
+    return ts.read_returns(path, kind=kind, **hints).reset_index(drop=True)
 
 
 def ratings_of(path, layout=None):
@@ -68,15 +69,6 @@ FORMS = {
     "padding": lambda text: text.replace(",", " , "),
     "true minus": lambda text: re.sub(r"(?<=,)-", "−", text),
 }
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="file.csv"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return save
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -119,6 +111,7 @@ PRICE_FORMS = {
     "dates last": PRICES.assign(Date=DATES).to_csv(index=False),
     "remarks": PRICES.assign(Remarks="checked").to_csv(),
     "totals": PRICES.to_csv() + "Total,1,2,3\nStd Dev,1,2,3\n",
+    "long": PRICES.stack().to_csv(),
     "no header": PRICES.to_csv(header=False),
     "no dates": PRICES.to_csv(index=False),
     "bare": PRICES.to_csv(header=False, index=False),
@@ -160,14 +153,14 @@ def test_late_listings_and_other_calendars(gap, saved):
     prices = PRICES.copy()
     prices.iloc[:5, 0] = prices.iloc[20, 1] = np.nan
     kept = prices.dropna().to_numpy()
-    read = read_returns(saved(prices.to_csv(na_rep=gap)), Hints(), None)
+    read = read_returns([saved(prices.to_csv(na_rep=gap))], Hints(), Wishes())
     np.testing.assert_allclose(read.frame, kept[1:] / kept[:-1] - 1)
     assert (read.kind, read.rows_used, read.periods_per_year) == (
         "prices",
         "34 of 40 rows, 2024-01-09 to 2024-02-26",
         252,
     )
-    assert len(read_returns(saved(prices.to_csv(na_rep=gap)), Hints(), None, NAMES[:2]).frame) == 39
+    assert len(ts.read_returns(saved(prices.to_csv(na_rep=gap)), exclude=NAMES[:2])) == 39
 
 
 def with_cell(value):
@@ -188,7 +181,6 @@ def with_cell(value):
         (PRICES.to_csv().replace("2024-01-09", "2024-13-09"), "row 7: '2024-13-09' is not a date", None),
         (PRICES.set_axis(["a", "b", "a"], axis=1).to_csv(), "two columns are named 'a'", None),
         (PRICES.T.to_csv(), "transpose", None),
-        (PRICES.stack().to_csv(), "pivot", None),
         ((100 * RETURNS).to_csv(), "--kind percent", {"kind": "percent"}),
         ("a,b\n1.01,0.99\n1.02,1.01\n0.98,1.0\n", "--kind", {"kind": "relatives"}),
         ("a;b\n1,234;2,500\n1,250;2,400\n1,300;2,450\n", "--decimal", {"decimal": ".", "kind": "prices"}),
@@ -200,7 +192,7 @@ def with_cell(value):
         ("", "empty", None),
         ("a,b\n", "no rows of numbers", None),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text file", None),
-        (b"PK\x03\x04 broken", "not a readable .xlsx", None),
+        (b"PK\x03\x04 broken", "damaged", None),
         (gzip.compress(b"1,2\n" * 99)[:20], "cut short", None),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",

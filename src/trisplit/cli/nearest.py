@@ -12,9 +12,10 @@ from trisplit._checks import is_pandas
 from trisplit.cli.report import Report
 from trisplit.cli.shared import Output, Reading, Solving, command
 from trisplit.io import writing
+from trisplit.io.arrays import read_array
 from trisplit.io.matrices import read_square
 from trisplit.io.source import Source, notice
-from trisplit.io.tables import read_array, read_table
+from trisplit.io.tables import read_table
 
 MatrixFile = Annotated[Path, typer.Argument(metavar="FILE", help="A square matrix, or one triangle of it.")]
 
@@ -52,7 +53,7 @@ def dnn(file: MatrixFile, *, solving: Solving, output: Output, reading: Reading)
 def _read_weights(path: Path, reading: Reading) -> Any:
     """A matrix, or a single row or column."""
     source = Source(path, reading.side_hints())
-    table = None if source.format in ("npy", "mtx") else read_table(source)
+    table = None if source.is_array else read_table(source)
     values = table.numbers() if table else read_array(source, 8)
     if min(values.shape) > 1:
         return read_square(path, reading.side_hints())

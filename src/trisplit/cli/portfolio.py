@@ -16,7 +16,8 @@ from trisplit.cli.shared import Output, Reading, Solving, command
 from trisplit.io import writing
 from trisplit.io.assets import read_assets, read_loadings
 from trisplit.io.matrices import read_square
-from trisplit.io.returns import read_returns
+from trisplit.io.numbers import is_number
+from trisplit.io.returns import Wishes, read_returns
 from trisplit.io.source import notice
 from trisplit.problems.labels import listed
 
@@ -30,6 +31,11 @@ class Kind(enum.StrEnum):
     PERCENT = "percent"
     COVARIANCE = "covariance"
     LOADINGS = "loadings"
+
+
+class Layout(enum.StrEnum):
+    WIDE = "wide"
+    LONG = "long"
 
 
 class RiskName(enum.StrEnum):
@@ -120,18 +126,20 @@ def _frontier_report(result: ts.FrontierResult, year: float | None) -> tuple[Rep
 
 
 def _market(
-    file: Path, kind: Kind | None, reading: Reading, exclude: list[str], factor_cov: Path | None, assets: Path | None
+    files: list[Path], kind: Kind | None, reading: Reading, wishes: Wishes, factor_cov: Path | None, assets: Path | None
 ) -> tuple[dict[str, Any], dict[str, Any], list[str], Any]:
     """The arguments that describe the assets, the --assets columns, the assets' names, and what was read."""
     read = None
     if kind in (Kind.COVARIANCE, Kind.LOADINGS):
-        if exclude:
+        if len(files) > 1 or wishes.risk_free:
+            raise ValueError(f"--kind {kind} takes one file, and a number for --risk-free")
+        if wishes.exclude:
             raise ValueError(f"--exclude does not go with --kind {kind}; cap those assets at 0 with --assets")
-        table = (read_square if kind is Kind.COVARIANCE else read_loadings)(file, reading.hints())
+        table = (read_square if kind is Kind.COVARIANCE else read_loadings)(files[0], reading.hints())
         names = list(table.index) if is_pandas(table) else [str(i + 1) for i in range(len(table))]
         market = {"cov": table if is_pandas(table) else pd.DataFrame(table, names, names)}
     else:
-        read = read_returns(file, reading.hints(), kind, exclude)
+        read = read_returns(files, reading.hints(), wishes)
         names, market = list(read.frame.columns), {"returns": read.frame}
     columns = {} if assets is None else _about(names, read_assets(assets, reading.side_hints()), assets)
     if kind is Kind.LOADINGS:
@@ -144,14 +152,19 @@ def _market(
 
 @command
 def portfolio(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A row for each period, a column for each asset.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Prices or returns. Several files are joined on their dates."),
+    ],
     target: Annotated[str | None, typer.Option(help="The least mean return per period, or 'mean'.")] = None,
     kind: Annotated[Kind | None, typer.Option(help="What FILE holds; percent is returns × 100.")] = None,
     bounds: Annotated[tuple[float, float], typer.Option(metavar="LO HI", help="For every weight.")] = (0, 1),
     risk: Annotated[RiskName, typer.Option(help="target is the paper's mean of (aᵀw − target)².")] = RiskName.VARIANCE,
     frontier: Annotated[int | None, typer.Option(metavar="N", min=1, help="Trace N efficient portfolios.")] = None,
     max_sharpe: Annotated[bool, typer.Option("--max-sharpe", help="Maximise the Sharpe ratio.")] = False,
-    risk_free: Annotated[str | None, typer.Option(help="The riskless return per period, for --max-sharpe.")] = None,
+    risk_free: Annotated[
+        str | None, typer.Option(help="The riskless return per period, or the column that holds it.")
+    ] = None,
     assets: Annotated[
         Path | None, typer.Option(help="A row for each asset, with some of: mean lower upper holding specific group.")
     ] = None,
@@ -160,6 +173,10 @@ def portfolio(
     shrinkage: Annotated[str, typer.Option(help="From 0 to 1, or ledoit-wolf.")] = "0",
     factor_cov: Annotated[Path | None, typer.Option(help="The factors' covariance, for --kind loadings.")] = None,
     exclude: Annotated[list[str] | None, typer.Option(metavar="ASSET", help="Leave a column out.")] = None,
+    layout: Annotated[
+        Layout | None, typer.Option(help="A column for each asset, or a row for each date and asset.")
+    ] = None,
+    price: Annotated[str | None, typer.Option(metavar="COLUMN", help="Which column of market data to use.")] = None,
     periods_per_year: Annotated[float | None, typer.Option(help="To annualise; by default from the dates.")] = None,
     *,
     solving: Solving,
@@ -168,19 +185,24 @@ def portfolio(
 ) -> Report:
     """Find the portfolio of least risk, the efficient frontier, or the highest Sharpe ratio."""
     outputs = {"--out": (output.out, writing.ARRAYS), "--plot": (solving.plot, writing.PLOTS)}
-    writing.check_outputs([file, assets, factor_cov], outputs)
+    writing.check_outputs([*files, assets, factor_cov], outputs)
+    rate_column = None if risk_free is None or is_number(risk_free) else risk_free
     for clash, message in (
         (sum([target is not None, bool(frontier), max_sharpe]) > 1, "give one of --target, --frontier, --max-sharpe"),
         (risk is RiskName.TARGET and target is None, "--risk target needs --target, such as --target mean"),
         (max_sharpe and turnover_cost, "--turnover-cost does not go with --max-sharpe"),
-        (risk_free is not None and not max_sharpe, "--risk-free goes with --max-sharpe"),
+        (risk_free is not None and not (max_sharpe or rate_column), "a number for --risk-free goes with --max-sharpe"),
         (factor_cov and kind is not Kind.LOADINGS, "--factor-cov goes with --kind loadings"),
     ):
         if clash:
             raise ValueError(message)
     options = solving.options(output) | {"shrinkage": _fraction(shrinkage, "--shrinkage", "ledoit-wolf")}
     level = None if target is None else _fraction(target, "--target", "mean")
-    market, columns, names, read = _market(file, kind, reading, exclude or [], factor_cov, assets)
+    wishes = Wishes(
+        None if kind in (None, Kind.COVARIANCE, Kind.LOADINGS) else str(kind), exclude or (), rate_column, layout, price
+    )
+    market, columns, names, read = _market(files, kind, reading, wishes, factor_cov, assets)
+    writing.check_fits(output.out, *((frontier, len(names) + 2) if frontier else (len(names), 1)))
     year = (
         read and read.periods_per_year if periods_per_year is None else positive(periods_per_year, "--periods-per-year")
     )
@@ -193,13 +215,15 @@ def portfolio(
         ("a holding", columns.get("holding", {}).values()),
     ):
         if max(sizes, default=0) >= 5:
-            notice(assets or file, f"{name} of {max(sizes):g} means {max(sizes):.0%}; weights are fractions of 1")
+            notice(assets or files[0], f"{name} of {max(sizes):g} means {max(sizes):.0%}; weights are fractions of 1")
     trading: dict[str, Any] = {"holdings": columns.get("holding"), "turnover_cost": turnover_cost}
     result: Any
     if frontier:
         result = ts.efficient_frontier(points=frontier, **trading, **options)
     elif max_sharpe:
-        result = ts.max_sharpe(risk_free=_fraction(risk_free or "0", "--risk-free"), **options)
+        result = ts.max_sharpe(
+            risk_free=read.risk_free if rate_column else _fraction(risk_free or "0", "--risk-free"), **options
+        )
     else:
         result = ts.markowitz(target=level, risk=str(risk), **trading, **options)
     report, table = (_frontier_report if frontier else portfolio_report)(result, year)

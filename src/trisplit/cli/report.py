@@ -21,15 +21,17 @@ def _printable(value: Any) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-# The library's messages name its arguments; here they should name the flags.
+# The library's messages name its arguments; here they should name the flags. Whole phrases leave labels alone.
 _AS_FLAGS = {
     ", loosen tol, or continue with warm_start": " or loosen --tol",
     " Continue with warm_start.": "",
     "Raise max_iter": "Raise --max-iter",
     "Raise time_limit": "Raise --time-limit",
     "give penalty": "give --penalty",
-    "risk_free": "--risk-free",
-    "min_eigenvalue": "--min-eigenvalue",
+    "beats risk_free": "beats --risk-free",
+    "risk_free must": "--risk-free must",
+    "min_eigenvalue = ": "--min-eigenvalue ",
+    "min_eigenvalue must": "--min-eigenvalue must",
     "turnover_cost needs holdings, the current weights": "--turnover-cost needs a holding column in --assets",
     "nearest_covariance or nearest_correlation": "`trisplit correlation --covariance` (nearest_correlation in Python)",
 }

@@ -15,6 +15,7 @@ from typing import Annotated, Any
 import typer
 
 import trisplit as ts
+from trisplit._compiled import ON_COMPILING
 from trisplit.cli.report import Report, say
 from trisplit.io.source import Hints
 from trisplit.solver.options import MAX_ITER, TOL, Options
@@ -75,15 +76,19 @@ class Reading:
     ] = None
     day_first: Annotated[bool | None, _flag(_READING, "How to read 01/02/2024.", "--day-first/--month-first")] = None
     sheet: Annotated[str | None, _flag(_READING, "The sheet of a workbook.")] = None
+    table: Annotated[int | None, _flag(_READING, "Which of several tables in one file, from 1.", metavar="N")] = None
+    missing: Annotated[
+        list[str] | None, _flag(_READING, "A value that stands for a gap; may be repeated.", metavar="CODE")
+    ] = None
 
     def hints(self) -> Hints:
-        if self.decimal not in (None, ".", ","):
-            raise ValueError(f"--decimal must be . or , not {self.decimal!r}")
-        return Hints(**dataclasses.asdict(self))
+        flags = dataclasses.asdict(self)
+        flags["missing"] = tuple(self.missing or ())
+        return Hints(**flags)
 
     def side_hints(self) -> Hints:
         """For a second file, which may be laid out differently from the first."""
-        return Hints(encoding=self.encoding, decimal=self.decimal)
+        return Hints(encoding=self.encoding, decimal=self.decimal, missing=tuple(self.missing or ()))
 
 
 def command(work: Callable[..., Report]) -> Callable[..., None]:
@@ -112,6 +117,7 @@ def _exit_status(work: Callable[[], Report], output: Output) -> int:
         if not output.quiet and category is not ts.ConvergenceWarning:  # The report tells of that.
             say(f"note: {message}")
 
+    ON_COMPILING[:] = [] if output.quiet else [lambda: say("note: compiling, for a few seconds; later runs are quick")]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default")
@@ -127,7 +133,7 @@ def _exit_status(work: Callable[[], Report], output: Output) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (ValueError, TypeError, OSError, MemoryError) as error:
-        say(f"error: {error or 'out of memory'}")
+        say(f"error: {str(error) or 'out of memory'}")
         return 2
     except KeyboardInterrupt:
         say("Interrupted.")

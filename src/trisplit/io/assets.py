@@ -5,10 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from trisplit.io.grid import label, read_grid
+from trisplit._checks import Labelled
+from trisplit.io.arrays import read_array
+from trisplit.io.grid import label
 from trisplit.io.numbers import read_numbers
+from trisplit.io.sections import read_grid
 from trisplit.io.source import Hints, Source
-from trisplit.io.tables import checked_names, read_array, read_table, without_notes
+from trisplit.io.tables import checked_names, read_table
 
 COLUMNS = ("mean", "lower", "upper", "holding", "specific", "group")
 _SYNONYMS = {"sector": "group", "holdings": "holding", "weight": "holding", "min": "lower", "max": "upper"}
@@ -18,11 +21,9 @@ def read_assets(path: Path, hints: Hints) -> dict[str, dict[str, Any]]:
     """For each column, its filled cells by asset."""
     source = Source(path, hints)
     wanted = f"a table with the assets' names first and a header naming some of {', '.join(COLUMNS)}"
-    if source.format in ("npy", "mtx"):
+    if source.is_array:
         raise source.error(f"--assets takes {wanted}")
-    grid = without_notes(read_grid(source))
-    filled = grid.cells != ""
-    grid = grid.part(filled.any(axis=1), filled.any(axis=0))
+    grid = read_grid(source).packed()
     names = [_SYNONYMS.get(name, name) for name in (label(cell).lower() for cell in grid.cells[0, 1:])]
     odd = [name for place, name in enumerate(names) if name not in COLUMNS or name in names[:place]]
     if odd or not names:
@@ -42,10 +43,10 @@ def read_assets(path: Path, hints: Hints) -> dict[str, dict[str, Any]]:
     return columns
 
 
-def read_loadings(path: Path, hints: Hints) -> Any:
+def read_loadings(path: Path, hints: Hints) -> Labelled:
     """A frame with a row for each asset and a column for each factor."""
     source, assets, factors = Source(path, hints), None, None
-    if source.format in ("npy", "mtx"):
+    if source.is_array:
         values = read_array(source, 40)
     else:
         table = read_table(source)

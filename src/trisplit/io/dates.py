@@ -6,16 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from trisplit._checks import Array, Labelled
+from trisplit.io.numbers import is_number
 from trisplit.io.source import Source
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_FEWEST_MONTHS = 3
 _TIME = r"(?:[T ,]+(?P<h>\d{1,2}):(?P<min>\d\d)(?::(?P<s>\d\d)(?:\.\d+)?)?\s*(?P<half>[ap]m)?\s*(?:z|utc|[-+][\d:]+)?)?"
 _DAY_NAME = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s+)?"
+_PACKED = r"(?P<y>(?:1[89]|20)\d\d)(?P<m>0[1-9]|1[0-2])(?P<d>0[1-9]|[12]\d|3[01])?"
 _SPELLINGS = [
     re.compile(_DAY_NAME + spelling + _TIME, re.IGNORECASE)
     for spelling in (
         r"(?P<y>\d{4})[-/.年] ?(?P<m>\d{1,2})(?:[-/.月] ?(?P<d>\d{1,2})[.日]?|月)?",
-        r"(?P<y>(?:1[89]|20)\d\d)(?P<m>0[1-9]|1[0-2])(?P<d>[0-3]\d)?",
+        _PACKED,
         r"(?P<y>\d{4})[- ]?q(?P<q>[1-4])",
         r"(?P<a>\d{1,2})(?P<mark>[-/.]) ?(?P<b>\d{1,2})(?P=mark) ?(?P<y>\d{4}|\d\d)",
         r"(?:(?P<d>\d{1,2})(?:st|nd|rd|th)?[-/. ]*)?(?P<name>[a-z]{3})[a-z]*[-/., ]*(?P<y>\d{4}|\d\d)",
@@ -35,10 +39,28 @@ def _fields(text: str) -> dict[str, Any] | None:
 
 
 def is_date(text: str) -> bool:
-    return _fields(text) is not None
+    """By its spelling alone. A number is a date only if its whole column says so."""
+    return not is_number(text) and _fields(text) is not None
 
 
-def _moment(fields: dict[str, Any], day_first: bool) -> Any:
+def _with_month(text: str) -> str:
+    """A spreadsheet shortens October, as in 2024.10, to 2024.1."""
+    return text + "0" if re.fullmatch(r"\d{4}\.1", text) else text
+
+
+def are_date_numbers(texts: list[str]) -> bool:
+    """Whether all are like 20240131, or all like 202401; or like 2024.01, with month following month."""
+    if not texts or all(re.fullmatch(_PACKED, text) for text in texts):
+        return len(set(map(len, texts))) == 1
+    if len(texts) < _FEWEST_MONTHS or not all(
+        re.fullmatch(r"(1[89]|20)\d\d\.(0[1-9]|1[0-2]?)", text) for text in texts
+    ):
+        return False
+    months = [12 * int(text[:4]) + int(_with_month(text)[5:]) for text in texts]
+    return set(np.diff(months)) in ({1}, {-1}) and len({text[:4] for text in texts}) > 1
+
+
+def _moment(fields: dict[str, Any], day_first: bool) -> Labelled:
     year, month, day = int(fields["y"]), fields.get("m"), fields.get("d") or 1
     if year < 100:
         year += 1900 if year >= 60 else 2000
@@ -55,9 +77,9 @@ def _moment(fields: dict[str, Any], day_first: bool) -> Any:
         return pd.NaT
 
 
-def read_dates(source: Source, texts: list[str], row_numbers: Any) -> tuple[Any, bool]:
+def read_dates(source: Source, texts: list[str], row_numbers: Array) -> tuple[Labelled, bool]:
     """The dates, and whether they are certain. If they are not, at least their order is."""
-    parsed = [_fields(text) or {} for text in texts]
+    parsed = [_fields(_with_month(text)) or {} for text in texts]
     orders = [source.hints.day_first] if source.hints.day_first is not None else [True, False]
     if not any(fields.get("a") and fields["mark"] != "." for fields in parsed):
         orders = orders[:1]
@@ -76,7 +98,7 @@ def read_dates(source: Source, texts: list[str], row_numbers: Any) -> tuple[Any,
     return in_order[0], True
 
 
-def periods_per_year(dates: Any) -> float | None:
+def periods_per_year(dates: Labelled) -> float | None:
     """The usual figure for daily, weekly, monthly, quarterly or yearly dates."""
     days = np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
     usual = float(np.median(days))

@@ -1,14 +1,17 @@
 """Square matrices from files."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from trisplit._checks import Array, require_memory
+from trisplit._checks import Array, Labelled, require_memory
+from trisplit.io.arrays import read_array
+from trisplit.io.grid import label
+from trisplit.io.printed import from_blocks, from_list, from_statistics, without_stars
+from trisplit.io.sections import read_grid, whole_grid
 from trisplit.io.source import Hints, Source
-from trisplit.io.tables import checked_names, read_array, read_table
+from trisplit.io.tables import Table, checked_names, read_table
 from trisplit.problems.nearest.common import BYTES_PER_ENTRY
 
 
@@ -27,13 +30,27 @@ def _mirrored(source: Source, values: Array, zero_triangle: bool) -> Array:
     return values
 
 
-def read_square(path: Path, hints: Hints, *, gaps: bool = False, zero_triangle: bool = False) -> Any:
+def _square_table(source: Source) -> Table:
+    grid = from_blocks(source)
+    if grid is None:
+        whole = whole_grid(source)
+        grid = from_statistics(whole) if len(whole.cells) > whole.cells.shape[1] - 2 > 0 else None
+    if grid is None:
+        ordinary = read_grid(source, whole)
+        if (grid := from_list(ordinary)) is None:
+            return read_table(source, square=True, grid=without_stars(ordinary))
+    grid = without_stars(grid)
+    names = [label(cell) for cell in grid.cells[0, 1:]]
+    return Table(grid.part(slice(1, None), slice(1, None)), [names], [label(cell) for cell in grid.cells[1:, 0]], "")
+
+
+def read_square(path: Path, hints: Hints, *, gaps: bool = False, zero_triangle: bool = False) -> Labelled:
     """An array, or a frame if there are labels. ``zero_triangle`` takes a triangle of zeros for an absent one."""
     source, table, names, rows = Source(path, hints), None, None, None
-    if source.format in ("npy", "mtx"):
+    if source.is_array:
         values = read_array(source, BYTES_PER_ENTRY)
     else:
-        table = read_table(source, square=True)
+        table = _square_table(source)
         names, rows = checked_names(table, table.names), table.row_labels
         values = table.numbers()
         require_memory(BYTES_PER_ENTRY * values.size, f"{path}: a matrix of this size")
@@ -49,6 +66,9 @@ def read_square(path: Path, hints: Hints, *, gaps: bool = False, zero_triangle: 
     if names and rows and names != rows:
         values = values[[rows.index(name) for name in names]]
     values = _mirrored(source, values, zero_triangle)
+    if zero_triangle and np.isnan(values.diagonal()).all() and np.nanmax(np.abs(values), initial=0) <= 1:
+        source.notice("the diagonal is not given, and is taken to be 1")
+        np.fill_diagonal(values, 1.0)
     unusable = np.isinf(values) | (np.isnan(values) & np.isnan(values.T) & (not gaps))
     if unusable.any():
         i, j = np.argwhere(unusable)[0]

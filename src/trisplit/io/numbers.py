@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from trisplit._checks import Array
+from trisplit.io.gaps import with_gaps
 from trisplit.io.grid import Grid
 
 _GAPS = {
@@ -50,7 +51,7 @@ def _match(text: str) -> re.Match[str] | None:
     return _NUMBER.fullmatch(text.replace("−", "-").replace("–", "-").removeprefix("'"))
 
 
-def _value(text: str, decimal: str) -> float | None:
+def value_of(text: str, decimal: str) -> float | None:
     """The number, if the text is one when ``decimal`` is the decimal mark."""
     match = _match(text)
     if match is None or (match["sign"] == "(") != (match["after"] == ")"):
@@ -65,7 +66,7 @@ def _value(text: str, decimal: str) -> float | None:
 
 
 def is_number(cell: Any) -> bool:
-    return not isinstance(cell, str) or _value(cell, ".") is not None or _value(cell, ",") is not None
+    return not isinstance(cell, str) or value_of(cell, ".") is not None or value_of(cell, ",") is not None
 
 
 def _decimal_mark(grid: Grid, texts: list[str]) -> str:
@@ -75,7 +76,7 @@ def _decimal_mark(grid: Grid, texts: list[str]) -> str:
     proofs: dict[str, list[str]] = {".": [], ",": []}
     doubtful = None
     for text in texts:
-        readings = {mark: _value(text, mark) for mark in _OTHER}
+        readings = {mark: value_of(text, mark) for mark in _OTHER}
         valid = [mark for mark, value in readings.items() if value is not None]
         if len(valid) == 1:
             proofs[valid[0]].append(text)
@@ -96,26 +97,33 @@ def _first_place(grid: Grid, text: Any, names: list[str] | None = None) -> str:
     return grid.place(row, column) + (f" ({names[column]})" if names else "")
 
 
-def _plainly(cells: Array) -> Array | None:
+def plain_numbers(cells: Array) -> Array | None:
     """The quick way, for cells that Python reads as they stand."""
     try:
-        values = np.where(cells == "", np.nan, cells).astype(float)
+        values = cells.astype(float)
     except ValueError:
-        return None
+        try:
+            values = np.where(cells == "", np.nan, cells).astype(float)
+        except ValueError:
+            return None
     return None if np.isinf(values).any() else values
 
 
-def read_numbers(grid: Grid, names: list[str] | None = None) -> Array:
-    """The cells as floats, with NaN for gaps. A cell that is neither is named by row and column."""
+def read_numbers(grid: Grid, names: list[str] | None = None, assumed: tuple[float, ...] = ()) -> Array:
+    """The cells as floats, with NaN for gaps and gap codes. A cell that is neither is named by row and column."""
+    return with_gaps(grid.source, _floats(grid, names), assumed)
+
+
+def _floats(grid: Grid, names: list[str] | None) -> Array:
     if grid.source.hints.decimal != "," and grid.delimiter != ";":
-        values = _plainly(grid.cells)
+        values = plain_numbers(grid.cells)
         if values is not None:
             return values
     codes, distinct = pd.factorize(grid.cells.ravel())
     decimal = _decimal_mark(grid, [cell for cell in distinct if isinstance(cell, str)])
     readings = []
     for cell in distinct:
-        value = math.nan if is_gap(cell) else _value(cell, decimal) if isinstance(cell, str) else cell
+        value = math.nan if is_gap(cell) else value_of(cell, decimal) if isinstance(cell, str) else cell
         if value is None or math.isinf(value):
             fault = "is not a number; correct it, or leave the cell empty"
             if value is None and is_number(cell):

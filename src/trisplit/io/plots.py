@@ -128,7 +128,7 @@ def plot(
     else:
         _residuals(figure.subplots(), result)
     if path is not None:
-        with replacing(path) as temporary, warnings.catch_warnings():
+        with replacing(path) as file, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure.savefig(temporary, dpi=110, format=temporary.suffix[1:] or "png")
+            figure.savefig(file, dpi=110, format=os.path.splitext(path)[1][1:] or "png")
     return figure

@@ -2,17 +2,19 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from trisplit._checks import Array
-from trisplit.io.grid import Grid, label, read_grid
+from trisplit._checks import Array, Labelled
+from trisplit.io.arrays import read_array
+from trisplit.io.columns import is_text
+from trisplit.io.grid import Grid, label
 from trisplit.io.numbers import is_gap, is_number, read_numbers
+from trisplit.io.sections import read_grid
 from trisplit.io.source import Hints, Source
-from trisplit.io.tables import checked_names, is_text, read_array, read_table, without_notes, without_totals
+from trisplit.io.tables import checked_names, read_table, without_totals
 from trisplit.problems.completion.observations import Ratings
 
 _ROLES = (
@@ -49,17 +51,16 @@ def _columns_under(grid: Grid, width: int) -> list[int]:
     return [spare.pop(0) if column is None else column for column in named]
 
 
-def _identifiers(grid: Grid, column: int) -> Any:
+def _identifiers(grid: Grid, column: int) -> Array:
     """Whole numbers if all are written as such, and otherwise text, so that 007 is not 7."""
-    codes, distinct = pd.factorize(grid.cells[:, column])
+    codes, distinct = grid.distinct(column)
     names = [label(cell) for cell in distinct]
     if "" in names:
         raise grid.source.error(
             f"{grid.place(int(np.argmax(codes == names.index(''))), column)}: the identifier is missing"
         )
-    if all(re.fullmatch(r"0|-?[1-9]\d{0,17}", name) for name in names):
-        return np.array([int(name) for name in names])[codes]
-    return np.array(names, object)[codes]
+    whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", name) for name in names)
+    return np.asarray((np.array([int(name) for name in names]) if whole else np.array(names, object))[codes])
 
 
 def _looks_like_triplets(grid: Grid) -> bool:
@@ -88,7 +89,7 @@ def _below_header(grid: Grid, width: int) -> tuple[Grid, list[int]]:
     """The rows of data, and which columns hold the user, the item and (if ``width`` is 3) the rating."""
     if grid.cells.shape[1] < width:
         raise grid.source.error(f"it needs {width} columns; if they are not split right, give --delimiter")
-    grid = grid.part((grid.cells != "").any(axis=1))
+    grid = grid.part(grid.filled.any(axis=1))
     header = grid.source.hints.header
     if header is None:
         named = sum(column is not None for column in _named_columns(grid.cells[0]))
@@ -121,14 +122,14 @@ def _triplets(grid: Grid) -> Ratings:
     return Ratings(_identifiers(body, columns[0]), _identifiers(body, columns[1]), values)
 
 
-def _wide(values: Array, rows: Any = None, columns: Any = None) -> Any:
+def _wide(values: Array, rows: list[str] | None = None, columns: list[str] | None = None) -> Labelled:
     return pd.DataFrame(values, rows or range(1, len(values) + 1), columns or range(1, values.shape[1] + 1))
 
 
-def read_ratings(path: Path, hints: Hints, layout: str | None) -> Any:
+def read_ratings(path: Path, hints: Hints, layout: str | None) -> Labelled:
     """:class:`Ratings`, or a frame with NaN for gaps. Rows and columns without names count from 1."""
     source = Source(path, hints)
-    if source.format in ("npy", "mtx"):
+    if source.is_array:
         array = read_array(source, None)
         if not scipy.sparse.issparse(array):
             whole = array.shape[1] in (3, 4) and np.isfinite(array).all() and not (array[:, :2] % 1).any()
@@ -138,13 +139,17 @@ def read_ratings(path: Path, hints: Hints, layout: str | None) -> Any:
                 raise source.error("triplets need 3 or 4 columns without gaps, the first two of whole numbers")
             source.notice("read as triplets; for a wide table give --layout wide")
             return Ratings(array[:, 0].astype(np.int64), array[:, 1].astype(np.int64), array[:, 2])
+        seen = ~np.isnan(array.data)
+        array = scipy.sparse.coo_array((array.data[seen], (array.row[seen], array.col[seen])), array.shape)
         empty = [size - len(np.unique(index)) for size, index in zip(array.shape, (array.row, array.col))]
         if any(empty):
             source.notice(f"{empty[0]:,} empty row(s) and {empty[1]:,} empty column(s) were left out")
         return Ratings(array.row + 1, array.col + 1, array.data)
-    grid = without_notes(read_grid(source))
-    filled = grid.cells != ""
-    packed = grid.part(filled.any(axis=1), filled.any(axis=0))
+    grid = read_grid(source)
+    packed = grid.packed()
+    if source.indexed and packed.cells[0, 0] == "" and packed.cells.shape[1] in (4, 5) and layout != "wide":
+        bare = packed.part(columns=slice(1, None))  # Triplets keep an index when some of their rows are dropped.
+        packed = bare if layout or _looks_like_triplets(bare) else packed
     headers = [row for row in range(min(5, len(packed.cells))) if None not in _named_columns(packed.cells[row])]
     packed = packed.part(slice(headers[0], None)) if headers else packed
     if layout == "triplets" or (layout is None and _looks_like_triplets(packed)):
@@ -157,7 +162,7 @@ def read_ratings(path: Path, hints: Hints, layout: str | None) -> Any:
     return frame
 
 
-def as_triplets(data: Any) -> Ratings:
+def as_triplets(data: Labelled) -> Ratings:
     if isinstance(data, Ratings):
         return data
     values = data.to_numpy()
@@ -168,9 +173,9 @@ def as_triplets(data: Any) -> Ratings:
 def read_pairs(path: Path, hints: Hints) -> tuple[Array, Array]:
     """The users and items in the first two columns, or in those so named."""
     source = Source(path, hints)
-    if source.format in ("npy", "mtx"):
+    if source.is_array:
         ratings = as_triplets(read_ratings(path, hints, None))
         return ratings.rows, ratings.columns
-    grid = without_notes(read_grid(source))
+    grid = read_grid(source)
     body, columns = _below_header(grid, min(max(grid.cells.shape[1], 2), 3))
     return _identifiers(body, columns[0]), _identifiers(body, columns[1])

@@ -1,68 +1,44 @@
-"""Simple returns from a file of prices, returns or price relatives."""
+"""Simple returns from files of prices, returns or price relatives."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from trisplit._checks import Array
-from trisplit.io.dates import is_date, periods_per_year, read_dates
+from trisplit._checks import Array, Labelled
+from trisplit.io.dates import periods_per_year
+from trisplit.io.history import History, read_history
 from trisplit.io.source import Hints, Source
-from trisplit.io.tables import Table, checked_names, read_array, read_table
 from trisplit.problems.labels import listed
 
-_WANTED_FIELDS = (("adjclose", "adjustedclose", "adjusted"), ("close", "closelast", "pxlast"))
-_FIELDS = {"open", "high", "low", "volume", *_WANTED_FIELDS[0], *_WANTED_FIELDS[1]}
-_FIELD_IN_NAME = r"(adj(?:usted)?[ ._]?close|adjusted|close|open|high|low|volume)"
+_LOWEST = {"prices": 1e-300, "relatives": 0.0, "returns": -1.0, "percent": -100.0}
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """The flags that say what to take from the files."""
+
+    kind: str | None = None
+    exclude: Sequence[str] = ()
+    risk_free: str | None = None
+    layout: str | None = None
+    price: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, allowed in (("kind", _LOWEST), ("layout", ("wide", "long"))):
+            if getattr(self, name) not in (None, *allowed):
+                raise ValueError(f"{name} must be one of {', '.join(allowed)}, not {getattr(self, name)!r}")
 
 
 @dataclass
 class Returns:
-    frame: Any
+    frame: Labelled
     kind: str
     periods_per_year: float | None
     rows_used: str
-
-
-def _field(name: str) -> str:
-    return re.sub(r"[^a-z]", "", name.lower())
-
-
-def _fields_and_tickers(table: Table, stem: str) -> tuple[list[str], list[str]] | None:
-    """For a market-data download, which field of which ticker each column holds."""
-    # A merged cell has its text in its first column only.
-    rows = [pd.Series(row).replace("", None).ffill().fillna("").tolist() for row in table.headers[-2:]]
-    for place, row in enumerate(rows):
-        if sum(_field(name) in _FIELDS for name in row) >= 0.5 * len(row):
-            return [_field(name) for name in row], rows[1 - place] if len(rows) == 2 else [stem] * len(row)
-    for pattern, field in ((rf"(.+?)[ ._]{_FIELD_IN_NAME}", 2), (rf"{_FIELD_IN_NAME}[ ._](.+)", 1)):
-        matches = [m for name in table.names or [] if (m := re.fullmatch(pattern, name, re.IGNORECASE))]
-        if matches and len(matches) == len(table.names or []):
-            return [_field(match[field]) for match in matches], [match[3 - field] for match in matches]
-    return None
-
-
-def _closing_prices(table: Table, source: Source) -> Table | None:
-    found = _fields_and_tickers(table, source.path.stem)
-    if found is None:
-        return None
-    fields, tickers = found
-    chosen: dict[str, int] = {}
-    for wanted in _WANTED_FIELDS:
-        for column, (field, ticker) in enumerate(zip(fields, tickers)):
-            if field in wanted and (table.body.cells[:, column] != "").any():
-                chosen.setdefault(ticker, column)
-    if not chosen:
-        raise source.error("this looks like market data, but has no Close or Adj Close column")
-    adjusted = sum(fields[column] in _WANTED_FIELDS[0] for column in chosen.values())
-    source.notice(
-        f"market data: using the adjusted close of {adjusted} asset(s), the close of {len(chosen) - adjusted}"
-    )
-    return replace(table, body=table.body.part(columns=list(chosen.values())), headers=[list(chosen)])
+    risk_free: float | None  # The mean return of the column so named.
 
 
 def _kind(source: Source, values: Array) -> str:
@@ -74,6 +50,8 @@ def _kind(source: Source, values: Array) -> str:
         # About 1 for independent draws, and far less for a walk.
         roughness = float((frame.diff().std() / frame.std() / np.sqrt(2)).median())
     if (values <= 0).sum() > 0.05 * np.isfinite(values).sum() and not (levels.abs() > 5 * jumps).all():
+        if source.is_french:
+            return "percent"
         if ((frame.min() > 0) & (levels > 5 * jumps) & (levels > 2)).any():
             raise source.error("some columns look like prices and others like returns; leave some out with --exclude")
         if np.nanmin(values) < -1 or frame.std().median() > 0.4:
@@ -95,92 +73,93 @@ def _kind(source: Source, values: Array) -> str:
     raise source.error(f"small positive values may be prices or returns; {flags}")
 
 
-def _in_time_order(source: Source, table: Table, values: Array) -> tuple[Array, Any]:
-    """The order of the rows, without repeats, and their dates if those are certain."""
-    labels, numbers = table.row_labels, table.body.row_numbers
-    if labels is None or sum(map(is_date, labels)) <= 0.5 * len(labels):
-        counts = [int(name) for name in labels or [] if name.isdigit()]  # Years, or a spreadsheet's day numbers.
-        if labels and len(counts) == len(labels):
-            return np.argsort(counts, kind="stable"), None
-        source.notice("no dates were found, so the rows are taken to run from oldest to newest")
-        return np.arange(len(values)), None
-    dates, certain = read_dates(source, labels, numbers)
-    order = np.argsort(dates.to_numpy(), kind="stable")
-    if (np.diff(order) < 0).any():
-        source.notice("the rows were put in order of date")
-    repeated = dates[order].duplicated()
-    for place in np.flatnonzero(repeated):
-        first, second = order[place - 1], order[place]
-        if not np.array_equal(values[first], values[second], equal_nan=True):
-            raise source.error(f"rows {numbers[first]} and {numbers[second]} have the same date, {labels[first]}")
-    if repeated.any():
-        source.notice(f"{repeated.sum()} repeated row(s) were left out")
-    return order[~repeated], dates if certain else None
-
-
-def _table_of(source: Source) -> tuple[Table, bool]:
-    table = read_table(source)
-    if table.row_labels and not is_date(table.row_labels[-1]):
-        if table.names and sum(map(is_date, table.names)) > 0.5 * len(table.names):
-            raise source.error("the dates run across the top; transpose the table, so that each row is a period")
-        if 2 * len(set(table.row_labels)) <= len(table.row_labels) and len(set(table.row_labels)) > 1:
-            raise source.error("this has a row for each date and asset; pivot it, so that each asset is a column")
-    closes = _closing_prices(table, source)
-    return closes or table, closes is not None
-
-
-def read_returns(path: Path, hints: Hints, kind: str | None, exclude: Sequence[str] = ()) -> Returns:
-    source, table = Source(path, hints), None
-    if source.format in ("npy", "mtx"):
-        values = read_array(source, 40)
-    else:
-        table, market_data = _table_of(source)
-        kind = kind or ("prices" if market_data else None)
-        values = np.empty(table.body.cells.shape)
-    names = (table and checked_names(table, table.names)) or [str(i + 1) for i in range(values.shape[1])]
-    if set(exclude) - set(names):
-        raise source.error(f"--exclude names {listed(sorted(set(exclude) - set(names)))}, which the file lacks")
-    columns = [i for i, name in enumerate(names) if name not in exclude]
-    names = [names[i] for i in columns]
-    if table is None:
-        values, order, dates = values[:, columns], np.arange(len(values)), None
-    else:
-        table = replace(table, body=table.body.part(columns=columns), headers=[names] if table.headers else [])
-        values = table.numbers()
-        order, dates = _in_time_order(source, table, values)
+def _checked_kind(history: History, wishes: Wishes) -> str:
+    source, frame = history.source, history.frame
+    values = frame.to_numpy()
     if not np.isfinite(values).any():
         raise source.error("there are no numbers")
-
-    def where(row: int, column: int) -> str:
-        return f"{table.body.place(row, column)} ({names[column]})" if table else f"row {row + 1}, column {column + 1}"
-
-    if kind is None and len(values) == len(names) > 1 and np.allclose(values, values.T, equal_nan=True):
+    if wishes.kind is None and values.shape[0] == values.shape[1] > 1 and np.allclose(values, values.T, equal_nan=True):
         raise source.error("this is a symmetric matrix; for a covariance give --kind covariance")
-    kind = kind or _kind(source, values[order])
-    lowest = {"prices": 1e-300, "relatives": 0.0, "returns": -1.0, "percent": -100.0}[kind]
-    for row, column in np.argwhere((values < lowest) | np.isinf(values))[:1]:
+    risky = values[:, frame.columns != wishes.risk_free] if frame.shape[1] > 1 else values
+    kind = wishes.kind or history.kind or _kind(source, risky)
+    for row, column in np.argwhere((values < _LOWEST[kind]) | np.isinf(values))[:1]:
+        name, value = frame.columns[column], values[row, column]
         raise source.error(
-            f"{where(row, column)}: {values[row, column]:g} is impossible for {kind}; "
-            "correct it, leave a gap empty, or give the right --kind"
+            f"{history.where(row, name)} ({name}): {value:g} is impossible for {kind}; "
+            f"correct it, give --missing {value:g} if it stands for a gap, or give the right --kind"
         )
-    frame = _complete_rows(source, pd.DataFrame(values, columns=names).iloc[order], kind)
-    ends = frame.index[[0, -1]]
-    first, last = (table.row_labels[i] if table and table.row_labels else f"row {i + 1}" for i in ends)
-    used = f"{len(frame):,} of {len(order):,} rows, {first} to {last}"
-    source.notice(f"read as {kind} of {frame.shape[1]:,} asset(s); using {used}")
-    per_year = None if dates is None else periods_per_year(dates[frame.index])
-    returns = {"prices": (frame / frame.shift() - 1).iloc[1:], "relatives": frame - 1, "percent": frame / 100}
-    return Returns(returns.get(kind, frame), kind, per_year, used)
+    return kind
 
 
-def _complete_rows(source: Source, frame: Any, kind: str) -> Any:
+def _joined(histories: list[History], kinds: list[str]) -> Labelled:
+    """On their dates, before any returns are taken, so that each return spans the same days."""
+    frames, owners = [], dict[str, Path]()
+    for history, kind in zip(histories, kinds):
+        source, frame = history.source, history.frame
+        if not history.dated:
+            raise source.error("files are joined on their dates, and it has none; or give --day-first or --month-first")
+        if kind != kinds[0]:
+            raise source.error(f"it holds {kind}, but {histories[0].source.path} holds {kinds[0]}; they must be alike")
+        if frame.shape[1] == 1 and not history.excluded:
+            frame = frame.set_axis([source.stem], axis=1)
+        for name in frame.columns:
+            if name in owners:
+                raise source.error(f"the asset {name} is also in {owners[name]}; rename one")
+            owners[name] = source.path
+        frames.append(frame)
+    if all(frame.index.normalize().is_unique for frame in frames):  # Exchanges close at different hours.
+        frames = [frame.set_axis(frame.index.normalize()) for frame in frames]
+    spacings = {periods_per_year(frame.index) for frame in frames if len(frame) > 2} - {None, 365}
+    if len(spacings) > 1 and kinds[0] != "prices":
+        raise histories[0].source.error(
+            "the files' returns cover periods of different lengths, so they cannot be joined"
+        )
+    return pd.concat(frames, axis=1, sort=True)
+
+
+def _shown(label: object) -> str:
+    if isinstance(label, pd.Timestamp):
+        return str(label).removesuffix(" 00:00:00")
+    return str(label)
+
+
+def read_returns(paths: Sequence[Path], hints: Hints, wishes: Wishes) -> Returns:
+    histories = [read_history(Source(path, hints), wishes.layout, wishes.price, wishes.exclude) for path in paths]
+    excluded = {name for history in histories for name in history.excluded}
+    if len(histories) > 1:
+        excluded |= {h.source.stem for h in histories if h.frame.shape[1] <= 1 and h.source.stem in wishes.exclude}
+        histories = [
+            h for h in histories if h.frame.shape[1] > 1 or (h.frame.size and h.source.stem not in excluded)
+        ] or histories
+    source, kinds = histories[0].source, [_checked_kind(history, wishes) for history in histories]
+    frame, kind = histories[0].frame if len(paths) == 1 else _joined(histories, kinds), kinds[0]
+    if absent := sorted(set(wishes.exclude) - excluded):
+        raise source.error(f"--exclude names {listed(absent)}, which the file lacks")
+    if wishes.risk_free is not None and (wishes.risk_free not in frame or frame.shape[1] == 1):
+        raise source.error(f"--risk-free takes a number, or one of the columns {listed(frame.columns, 20)}")
+    complete = _complete_rows(source, frame, kind)
+    ends = [f"row {i}" if isinstance(frame.index, pd.RangeIndex) else _shown(i) for i in complete.index[[0, -1]]]
+    used = f"{len(complete):,} of {len(frame):,} rows, {ends[0]} to {ends[1]}"
+    joined = f"joined with {len(paths) - 1} more file(s), and " if len(paths) > 1 else ""
+    source.notice(f"{joined}read as {kind} of {complete.shape[1] - bool(wishes.risk_free):,} asset(s); using {used}")
+    per_year = periods_per_year(complete.index) if histories[0].dated else None
+    if kind == "prices":
+        complete = (complete / complete.shift() - 1).iloc[1:]
+    returns = complete - 1 if kind == "relatives" else complete / 100 if kind == "percent" else complete
+    rate = None if wishes.risk_free not in returns else float(returns.pop(wishes.risk_free).mean())
+    if rate is not None:
+        source.notice(f"{wishes.risk_free} is taken out of the assets; its mean return is {rate:.4%} per period")
+    return Returns(returns, kind, per_year, used, rate)
+
+
+def _complete_rows(source: Source, frame: Labelled, kind: str) -> Labelled:
     """The rows in which every asset has a value. A return from prices then spans any gap."""
     empty = frame.columns[frame.isna().all()]
     if len(empty):
         source.notice(f"left out {listed(empty)}, with no data")
-    frame = frame.drop(columns=empty)
+        frame = frame.drop(columns=empty)
     complete, gaps = frame.dropna(), frame.isna().sum().sort_values(ascending=False)
-    worst = listed([f"{name} ({count:,})" for name, count in gaps.items() if count], 3)
+    worst = listed([f"{name} ({count:,})" for name, count in gaps[gaps > 0].items()], 3)
     if len(complete) < 2 + (kind == "prices"):
         advice = f"; most gaps are in {worst}, which --exclude leaves out" if worst else ""
         raise source.error(f"only {len(complete)} row(s) have a value for every asset, too few for a variance{advice}")

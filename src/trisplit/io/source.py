@@ -1,15 +1,15 @@
 """An input file, the user's hints about it, and its bytes as text."""
 
 import codecs
-import gzip
 import importlib.util
+import re
 import unicodedata
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 
-from trisplit._checks import require_memory
+from trisplit._checks import count, require_memory
 from trisplit._errors import DataWarning, warn
+from trisplit.io.archives import COPIES, unpacked
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,6 +18,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_MAGIC = (b"\x93NUMPY", "npy"), (b"PAR1", "parquet"), (b"PK\x03\x04", "workbook"), (b"\xd0\xcf\x11\xe0", "workbook")
+_ENDINGS = re.compile(r"(\.(csv|tsv|txt|dat|xlsx|xlsm|xls|ods|parquet|npy|mtx|gz|zip))+$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,15 @@ class Hints:
     row_labels: bool | None = None
     day_first: bool | None = None
     sheet: str | None = None
+    table: int | None = None
+    missing: tuple[str, ...] = ()
     columns: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"--decimal must be . or , not {self.decimal!r}")
+        if self.table is not None:
+            count(self.table, "--table")
 
 
 def notice(path: Path, message: str) -> None:
@@ -52,15 +62,26 @@ class Source:
             raise self.error("this is a folder, not a file")
         if not path.exists():
             raise self.error("there is no such file")
-        require_memory(4 * path.stat().st_size, f"reading {path}")
+        require_memory(COPIES * path.stat().st_size, f"reading {path}")
         self.data = path.read_bytes()
-        if self.data.startswith(b"\x1f\x8b"):
-            try:
-                self.data = gzip.decompress(self.data)
-            except (EOFError, OSError, zlib.error):
-                raise self.error("the gzip archive is damaged or cut short") from None
+        try:
+            self.data, member = unpacked(self.data)
+        except ValueError as error:
+            raise self.error(str(error)) from None
+        if member is not None:
+            self.notice(f"reading {member}, the one file in the archive")
+        self.indexed = False  # Whether the format itself says that the first column holds row labels.
+        self.is_french = False  # Whether it comes from Kenneth French's library, which is in percent.
         self.text = ""
         self.format = self._format()
+
+    @property
+    def stem(self) -> str:
+        return _ENDINGS.sub("", self.path.name) or self.path.name
+
+    @property
+    def is_array(self) -> bool:
+        return self.format in ("npy", "mtx")
 
     def error(self, problem: str) -> ValueError:
         return ValueError(f"{self.path}: {problem}")
@@ -69,20 +90,17 @@ class Source:
         notice(self.path, message)
 
     def _format(self) -> str:
-        for magic, name in ((b"\x93NUMPY", "npy"), (b"PAR1", "parquet"), (b"PK\x03\x04", "excel")):
+        for magic, name in _MAGIC:
             if self.data.startswith(magic):
                 return name
-        if self.data.startswith(b"\xd0\xcf\x11\xe0"):
-            raise self.error("this is an old .xls or a password-protected workbook; save it as .xlsx or CSV")
-        self.text, self.data = (
-            unicodedata.normalize("NFC", self._decoded()).replace("\r\n", "\n").replace("\r", "\n").strip("\x1a\ufeff"),
-            b"",
-        )
+        text, self.data = unicodedata.normalize("NFC", self._decoded()).strip("\x1a\ufeff"), b""
+        self.text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
         if "\0" in self.text:
             raise self.error("this is not a text file, nor an Excel, Parquet or .npy file")
-        if not self.text.strip():
+        self.is_french = bool(re.search(r"CRSP database|Kenneth R\. French", self.text[:2000] + self.text[-200:]))
+        if not self.text or self.text.isspace():
             raise self.error("the file is empty")
-        if self.text.lstrip()[:14].lower() == "%%matrixmarket":
+        if self.text[:1000].lstrip()[:14].lower() == "%%matrixmarket":
             return "mtx"
         if ".mtx" in self.path.suffixes:
             raise self.error("a Matrix Market file must begin with %%MatrixMarket")

@@ -1,28 +1,20 @@
 """Finding the title, header, row labels and numbers in a grid."""
 
-import io
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import scipy.io
-import scipy.sparse
 
-from trisplit._checks import Array, require_memory
-from trisplit.io.dates import is_date
-from trisplit.io.grid import Grid, label, read_grid
+from trisplit._checks import Array
+from trisplit.io.columns import Column, Kind, is_text, names_labels
+from trisplit.io.dates import are_date_numbers, is_date
+from trisplit.io.grid import Cell, Grid, label
 from trisplit.io.numbers import is_gap, is_number, read_numbers
+from trisplit.io.sections import read_grid
 from trisplit.io.source import Source
 
-_CORNER = re.compile(
-    r"(unnamed: 0|#|no\.?|index|row|id|name|label|asset|ticker|symbol|(user|item|movie|customer)[ _]?(id)?"
-    r"|date|datum|datetime|time(stamp)?|day|week|month|year|period|t|fecha|data)?",
-    re.IGNORECASE,
-)
-
-
+_FEWEST_YEARS = 5  # Numbers of four digits that count up for so long are years, and not prices.
 _SUMMARY = re.compile(
     r"((grand )?totals?|sum|average|avg|mean|median|minimum|maximum"
     r"|st(an)?d(ard)?\.? ?(dev(iation)?)?|variance|volatility):?",
@@ -38,20 +30,17 @@ class Table:
     headers: list[list[str]]  # From top to bottom; empty if there is no header.
     row_labels: list[str] | None
     corner: str
+    dated: bool = False  # Whether the row labels are dates.
 
     @property
     def names(self) -> list[str] | None:
         return self.headers[-1] if self.headers else None
 
-    def numbers(self) -> Array:
-        return read_numbers(self.body, self.names)
+    def numbers(self, assumed_gaps: tuple[float, ...] = ()) -> Array:
+        return read_numbers(self.body, self.names, assumed_gaps)
 
 
-def is_text(cell: Any) -> bool:
-    return not is_gap(cell) and not is_number(cell)
-
-
-def _mostly(cells: Sequence[Any] | Array, test: Any) -> bool:
+def _mostly(cells: Array, test: Callable[[Cell], bool]) -> bool:
     present = [cell for cell in cells if not is_gap(cell)]
     return bool(present) and sum(map(test, present)) > 0.5 * len(present)
 
@@ -62,40 +51,21 @@ def _counts_up(cells: Array) -> bool:
     return len(names) >= 3 and any(names == [str(i + first) for i in range(len(names))] for first in (0, 1))
 
 
-def without_notes(grid: Grid) -> Grid:
-    """Drop lone lines of text above and below a wider table: titles, sources and the like."""
-    filled = grid.cells != ""
-    if filled.shape[1] == 1:
-        return grid
-    counts = filled.sum(axis=1)
-
-    def is_note(row: int) -> bool:
-        cell = grid.cells[row, filled[row].argmax()]
-        return counts[row] == 0 or (counts[row] == 1 and filled[row, 0] and is_text(cell) and not is_date(cell))
-
-    first, last = 0, len(counts) - 1
-    while first < last and is_note(first):
-        first += 1
-    # A lone label below the table is an empty row of it, unless it reads like a sentence or stands apart.
-    while first < last and is_note(last):
-        apart = grid.row_numbers[last] - grid.row_numbers[last - 1] > 1 or counts[last - 1] == 0
-        if counts[last] and not apart and not re.search(r"[ :#]", grid.cells[last, 0]):
-            break
-        if counts[last]:
-            grid.source.notice(f"row {grid.row_numbers[last]} is taken for a note and left out")
-        last -= 1
-    used = np.flatnonzero(filled[first : last + 1].any(axis=0))
-    return grid.part(slice(first, last + 1), slice(used[0], used[-1] + 1))
+def _column(grid: Grid, place: int) -> Column:
+    """With the top cell as its name, unless that is a number or a date. Further rows of a header do no harm."""
+    top = grid.cells[0, place]
+    named = (top == "" or is_text(top)) and not is_date(label(top)) and len(grid.cells) > 1
+    return Column(grid.part(slice(1, None)), place, top) if named else Column(grid, place)
 
 
 def _label_columns(grid: Grid) -> int:
-    """How many leading columns hold labels, as far as their own cells show."""
-    lower = grid.cells[len(grid.cells) // 2 :][-50:]
-    count = int(grid.cells[0, 0] == "" and lower.shape[1] > 1 and any(map(is_text, grid.cells[1:50, 0])))
-    for column in range(min(3, lower.shape[1] - 1)):
-        if _mostly(lower[:, column], lambda cell: is_text(cell) or is_date(label(cell))):
-            count = column + 1
-        elif not _counts_up(grid.cells[1:, column]):
+    """How many leading columns hold labels, as far as they themselves show."""
+    count = int(grid.cells[0, 0] == "" and grid.cells.shape[1] > 1 and any(map(is_text, grid.cells[1:50, 0])))
+    count = max(count, grid.source.indexed)
+    for place in range(min(3, grid.cells.shape[1] - 1)):
+        if _column(grid, place).kind in (Kind.TEXT, Kind.DATES):
+            count = place + 1
+        elif place >= count and not _counts_up(grid.cells[1:, place]):
             break
     return count
 
@@ -114,8 +84,11 @@ def _without_side_text(grid: Grid) -> Grid:
     texts = [j for j in range(labels, body.shape[1]) if is_text(body[-1, j]) or is_text(body[0, j])]
     texts = [j for j in texts if len(body) > 1 and not any(map(is_number, grid.cells[1:, j]))]
     front = list(range(labels))
-    if not any(is_date(label(cell)) for cell in body[-1, :labels]):
-        front += [j for j in texts if is_date(body[-1, j]) or (not labels and grid.cells[0, j] == "")][:1]
+    if not any(_column(grid, j).kind is Kind.DATES for j in front):
+        dates = [j for j in range(labels, body.shape[1]) if j in texts or names_labels(grid.cells[0, j])]
+        dates = [j for j in dates if _column(grid, j).kind is Kind.DATES]
+        front += (dates or [j for j in texts if not labels and grid.cells[0, j] == ""])[:1]
+        texts = sorted({*texts, *front[labels:]})
     if len(texts) + labels == body.shape[1]:
         return grid
     for j in sorted(set(texts) - set(front)):
@@ -123,19 +96,34 @@ def _without_side_text(grid: Grid) -> Grid:
     return grid.part(columns=front + [j for j in range(labels, body.shape[1]) if j not in texts]) if texts else grid
 
 
+def without_repeated_header(grid: Grid) -> Grid:
+    """Files that were joined end to end have it in the middle again."""
+    if not is_text(grid.cells[0, -1]):
+        return grid
+    known = next((grid.codes[j][grid.row_numbers - 1] for j in grid.column_numbers if j in grid.codes), None)
+    last = grid.cells[:, -1] if known is None else known
+    same = np.flatnonzero(last[1:] == last[0]) + 1
+    repeats = [row for row in same if (grid.cells[row] == grid.cells[0]).all()]
+    if repeats:
+        grid.source.notice(
+            f"the header is repeated {len(repeats)} time(s), first in row {grid.row_numbers[repeats[0]]}"
+        )
+    return grid.part(~np.isin(np.arange(len(grid.cells)), repeats)) if repeats else grid
+
+
 def _first_data_row(grid: Grid, labels: int) -> int:
     cells = grid.cells
-    dated = labels > 0 and _mostly(cells[len(cells) // 2 :, labels - 1][-50:], lambda cell: is_date(label(cell)))
+    dated = labels > 0 and _column(grid, labels - 1).kind is Kind.DATES
     for row, line in enumerate(cells[:100]):
         first = label(line[max(labels - 1, 0)])
-        if dated and is_date(first):
+        if dated and (is_date(first) or are_date_numbers([first])):
             return row
         if _mostly(line[labels:], is_number):
             # Numbers can be names too, such as Tokyo's tickers, under a corner that is no label.
-            corner = _CORNER.fullmatch(first) and (labels or first) and row + 1 < len(cells)
+            corner = names_labels(first) and (labels or first) and row + 1 < len(cells)
             if not corner and not (dated and row == 0 and not re.search(r"\d", first)):
                 return row
-        elif row and not is_gap(first) and not _CORNER.fullmatch(first) and all(map(is_gap, line[labels:])):
+        elif row and not is_gap(first) and not names_labels(first) and all(map(is_gap, line[labels:])):
             return row
     raise grid.source.error("no rows of numbers were found; if the columns are not split right, give --delimiter")
 
@@ -152,9 +140,8 @@ def _numbers_are_names(grid: Grid, square: bool) -> bool:
 
 def read_table(source: Source, *, square: bool = False, keep_empty: bool = False, grid: Grid | None = None) -> Table:
     """``keep_empty`` keeps the empty rows and columns inside a table that only position identifies."""
-    whole = without_notes(grid or read_grid(source))
-    hints, filled = source.hints, whole.cells != ""
-    grid = whole.part(filled.any(axis=1), filled.any(axis=0))
+    whole = grid or read_grid(source)
+    hints, grid = source.hints, without_repeated_header(whole.packed())
     grid = grid if hints.row_labels is False else _without_side_text(without_totals(grid))
     labels = _label_columns(grid)
     if hints.row_labels is not None:
@@ -168,7 +155,7 @@ def read_table(source: Source, *, square: bool = False, keep_empty: bool = False
     if hints.row_labels is None and not labels and grid.cells.shape[1] > 1:
         labels = int(_first_column_is_labels(grid, start, square))
     short_header = start and above[-1, -1] == "" and (above[-1, :-1] != "").all()
-    if short_header and not _CORNER.fullmatch(label(above[-1, 0])) and (labels or _counts_up(grid.cells[start:, 0])):
+    if short_header and not names_labels(label(above[-1, 0])) and (labels or _counts_up(grid.cells[start:, 0])):
         above[-1], labels = np.roll(above[-1], 1), labels or 1  # R leaves out the corner.
     # Titles that spill into a second cell fill little of their row.
     widths = (above[:, labels:] != "").sum(axis=1)
@@ -180,8 +167,13 @@ def read_table(source: Source, *, square: bool = False, keep_empty: bool = False
     body = grid.part(slice(start, None), slice(labels, None))
     if body.cells.size == 0:
         raise source.error("there are no columns of numbers; if the columns are not split right, give --delimiter")
-    row_labels = [label(cell) for cell in grid.cells[start:, labels - 1]] if labels else None
-    return Table(body, headers, row_labels, label(above[-1, labels - 1]) if start and labels else "")
+    # Of several columns of labels, the one that tells the rows apart: dates first, and else the last.
+    dated = [place for place in range(labels) if _column(grid, place).kind is Kind.DATES]
+    place = dated[0] if dated else labels - 1
+    for other in (other for other in range(labels) if other != place and not _counts_up(grid.cells[start:, other])):
+        source.notice(f"column {grid.column_numbers[other]} ({grid.cells[0, other]}) holds labels and is left out")
+    row_labels = [label(cell) for cell in grid.cells[start:, place]] if labels else None
+    return Table(body, headers, row_labels, label(above[-1, place]) if start and labels else "", bool(dated))
 
 
 def _first_column_is_labels(grid: Grid, start: int, square: bool) -> bool:
@@ -191,7 +183,9 @@ def _first_column_is_labels(grid: Grid, start: int, square: bool) -> bool:
         return bool(start) or any(map(is_text, names))
     corner = label(grid.cells[start - 1, 0]) if start else "no header"
     whole = all(name.isdigit() for name in names) and len(set(names)) == len(names)
-    return bool(_CORNER.fullmatch(corner)) and whole
+    if whole and not (start or square) and len(names) >= _FEWEST_YEARS and all(len(name) == 4 for name in names):
+        return set(np.diff(np.array(names, int))) in ({1}, {-1})
+    return bool(names_labels(corner)) and whole
 
 
 def checked_names(table: Table, names: list[str] | None) -> list[str] | None:
@@ -210,50 +204,3 @@ def checked_names(table: Table, names: list[str] | None) -> list[str] | None:
         twice = next(name for column, name in enumerate(names) if name in names[:column])
         raise body.source.error(f"two columns are named {twice!r}; rename one, or give --no-header if that row is data")
     return names
-
-
-def read_array(source: Source, bytes_per_cell: int | None) -> Any:
-    """A .npy or Matrix Market file. With ``bytes_per_cell`` it is dense, and refused if that cannot fit."""
-    try:
-        array: Any = _read_npy(source) if source.format == "npy" else _read_matrix_market(source)
-    except (ValueError, EOFError, OverflowError, RuntimeError, IndexError) as error:
-        raise source.error(str(error)) from None
-    if array.ndim != 2 or 0 in array.shape:
-        raise source.error(f"it must hold a matrix, but holds shape {array.shape}")
-    if array.dtype.kind not in "fiub":
-        raise source.error(f"it must hold real numbers, but holds {array.dtype}")
-    if bytes_per_cell is not None:
-        rows, columns = array.shape
-        require_memory(bytes_per_cell * rows * columns, f"{source.path}: a {rows:,} × {columns:,} matrix")
-        array = array.toarray() if scipy.sparse.issparse(array) else array
-    return array.astype(float)
-
-
-def _read_npy(source: Source) -> Array:
-    stream = io.BytesIO(source.data)
-    version = np.lib.format.read_magic(stream)
-    read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read_header(stream)
-    if not dtype.hasobject and np.prod(shape, dtype=float) * dtype.itemsize > len(source.data):
-        raise ValueError(f"it declares shape {shape}, but is cut short")
-    stream.seek(0)
-    return np.asarray(np.load(stream, allow_pickle=False))
-
-
-def _read_matrix_market(source: Source) -> Any:
-    # SciPy wants exactly one blank between the banner's words and none before the size line.
-    banner, _, rest = source.text.strip().partition("\n")
-    data = "\n".join([" ".join(["%%MatrixMarket", *banner.lower().split()[1:]]), rest, ""]).encode()
-    rows, columns, stored, layout, field, symmetry = scipy.io.mminfo(io.BytesIO(data))
-    stored = rows * columns if layout == "array" else stored
-    require_memory(24 * stored, f"a {rows:,} × {columns:,} matrix with {stored:,} stored entries")
-    if symmetry != "general" and rows != columns:
-        raise ValueError(f"it is declared {symmetry}, but is {rows} × {columns}")
-    # SciPy reads as much of a number as it can, so 1,5 would pass for 1.
-    allowed = r"[^-+\d\s]" if field in ("integer", "pattern") else r"[^-+.\deEnNaAiIfF\s]"
-    odd = re.search(rf"^(?!\s*%).*?{allowed}.*$", rest, re.MULTILINE)
-    if odd:
-        raise ValueError(
-            f"line {rest.count(chr(10), 0, odd.end()) + 2}: {odd[0].strip()!r} is not a valid {field} entry"
-        )
-    return scipy.io.mmread(io.BytesIO(data))

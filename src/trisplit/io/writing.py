@@ -4,13 +4,14 @@ import gzip
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 import scipy.io
 
-from trisplit._atomic import replacing
+from trisplit._atomic import real_path, replacing
+from trisplit._checks import Labelled
 from trisplit.io.numbers import is_number
 from trisplit.io.source import require_package
 
@@ -20,7 +21,7 @@ PLOTS = (".png", ".svg", ".pdf")
 
 
 def _same_file(a: Path, b: Path) -> bool:
-    return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))
+    return real_path(a) == real_path(b) or (a.exists() and b.exists() and a.samefile(b))
 
 
 def check_outputs(inputs: Iterable[Path | None], outputs: dict[str, tuple[Path | None, tuple[str, ...]]]) -> None:
@@ -29,7 +30,7 @@ def check_outputs(inputs: Iterable[Path | None], outputs: dict[str, tuple[Path |
     for flag, (path, endings) in outputs.items():
         if path is None:
             continue
-        folder, name = path.resolve().parent, path.name.lower()
+        folder, name = real_path(path).parent, path.name.lower()
         faults = [
             *((_same_file(path, other), f"would overwrite {role}") for other, role in taken),
             (path.exists() and not path.is_file(), "is a folder or a device, not a file"),
@@ -58,7 +59,7 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if risky else cell
 
 
-def _write_excel(path: Path, rows: Iterable[Iterable[Any]]) -> None:
+def _write_excel(file: BinaryIO, rows: Iterable[Iterable[Any]]) -> None:
     import openpyxl
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
@@ -67,42 +68,45 @@ def _write_excel(path: Path, rows: Iterable[Iterable[Any]]) -> None:
 
     def cell(value: Any) -> Any:
         if not isinstance(value, str):
-            return value
+            return None if pd.isna(value) else value
         text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
         text.data_type = "s"
         return text
 
     for row in rows:
         sheet.append([cell(value) for value in row])
-    book.save(path)
+    book.save(file)
 
 
 def write_table(path: Path, table: Any, *, index: bool = True) -> None:
     """A frame with its labels, or an array without any. The ending picks the format."""
     name, labelled = path.name.lower(), isinstance(table, pd.DataFrame)
     frame = pd.DataFrame(table)
-    with replacing(path) as temporary:
-        if name.endswith((".npy", ".mtx", ".mtx.gz")):
-            with (gzip.open if name.endswith(".gz") else open)(temporary, "wb") as file:
-                (np.save if name.endswith(".npy") else scipy.io.mmwrite)(file, frame.to_numpy(float))
-            return
-        if name.endswith(".parquet"):
-            frame.rename(columns=str).to_parquet(temporary, index=labelled and index)
-            return
-        header = list(frame.columns)
-        frame = frame.set_axis(range(len(header)), axis=1)
-        if labelled and index:
-            header = [frame.index.name or "", *header]
-            frame = frame.rename_axis("label").reset_index()
-        if name.endswith(".xlsx"):
-            _write_excel(temporary, [*([header] if labelled else []), *frame.itertuples(index=False)])
-            return
-        for column in frame.columns[[dtype.kind == "O" for dtype in frame.dtypes]]:
-            frame[column] = frame[column].map(_inert)
-        frame.to_csv(
-            temporary,
-            sep="\t" if ".tsv" in name else ",",
-            index=False,
-            header=labelled and [_inert(str(cell)) for cell in header],
-            compression="gzip" if name.endswith(".gz") else None,
-        )
+    with replacing(path) as file:
+        if name.endswith(".npy"):
+            np.save(file, frame.to_numpy(float))
+        elif name.endswith((".mtx", ".mtx.gz")):
+            scipy.io.mmwrite(file, frame.to_numpy(float))
+        elif name.endswith(".parquet"):
+            frame.rename(columns=str).to_parquet(file, index=labelled and index)
+        else:
+            _write_cells(file, name, frame, labelled, labelled and index)
+        if name.endswith(".gz"):
+            packed = gzip.compress(file.getvalue(), mtime=0)
+            file.seek(0)
+            file.truncate(file.write(packed))
+
+
+def _write_cells(file: BinaryIO, name: str, frame: Labelled, with_header: bool, with_index: bool) -> None:
+    header = list(frame.columns)
+    frame = frame.set_axis(range(len(header)), axis=1)
+    if with_index:
+        header = [frame.index.name or "", *header]
+        frame = frame.rename_axis("label").reset_index()
+    if name.endswith(".xlsx"):
+        _write_excel(file, [*([header] if with_header else []), *frame.itertuples(index=False)])
+        return
+    for column in frame.columns[[dtype.kind == "O" for dtype in frame.dtypes]]:
+        frame[column] = frame[column].map(_inert)
+    names = with_header and [_inert(str(cell)) for cell in header]
+    frame.to_csv(file, sep="\t" if name.endswith((".tsv", ".tsv.gz")) else ",", index=False, header=names)

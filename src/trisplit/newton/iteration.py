@@ -197,6 +197,8 @@ class Newton:
                 part.advance(miss, worst, 4 * DOUBLE * size, stiffness)
             if pull > max(_MINOR * worst * stiffness, DOUBLE * (force + form.hidden_force(pairs))):
                 least_ridge = (self._algebra.chosen or System).least_ridge
-                self._reach = min(max(_GROWTH * self._reach, self._least_reach / stiffness), 1 / (least_ridge * stiffness))
+                self._reach = min(
+                    max(_GROWTH * self._reach, self._least_reach / stiffness), 1 / (least_ridge * stiffness)
+                )
             error = max(worst / size, pull / force)
             lowest, waited = (error, 0) if error < _PROGRESS * lowest else (lowest, waited + 1)

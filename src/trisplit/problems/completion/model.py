@@ -123,7 +123,7 @@ class CompletionModel:
             header[f"{name}_labelled"] = not isinstance(axis.identifiers, np.ndarray)
             header[f"{name}_ids"] = [_encoded(label) for label in axis.identifiers.tolist()]
             arrays |= {f"{name}_biases": axis.biases, f"{name}_factors": axis.factors}
-        with replacing(path) as temporary, open(temporary, "wb") as file:
+        with replacing(path) as file:
             np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 

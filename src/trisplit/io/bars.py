@@ -1,0 +1,166 @@
+"""Market data: of an asset's open, high, low, close and volume, one column is its price."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from trisplit._checks import Array
+from trisplit.io.columns import plain_name
+from trisplit.io.grid import Grid
+from trisplit.io.numbers import is_number, value_of
+from trisplit.io.tables import Table
+
+_ADJUSTED = re.compile(r"adj(usted)?(close|price)?|closeadj(usted)?|adjprc")
+_CLOSE = re.compile(
+    r"close(last|price)?|closing(price)?|pxlast|last(price)?|zamkniecie|ostatnio|cierre|ultimo|fechamento|schluss(kurs)?"
+    r"|zuletzt|dernier|cloture|chiusura|slot|laatste|simdi|kapanis|terakhir|закрытие|收盘价?|終値|종가"
+)
+_PRICE = re.compile(r"price|prc|kurs|preis|precio|preco|prix|prezzo|cena|цена|nav")  # The close, if none is named.
+_OTHERS = re.compile(r"(adj(usted)?)?(open|high|low|vol(ume)?)|change|chg|openint|dividends?|(stock)?splits?")
+_IN_NAME = r"(adj(?:usted)?[ ._]?close|adjusted|close|open|high|low|volume)"
+_SAMPLE = 300  # Rows from which the values are judged.
+_NEARLY_ALL = 0.97  # Real downloads have a few rows whose high is below their close.
+_WIDEST_BAR = 8  # High less low, in typical daily moves. Assets that never cross lie further apart.
+_TOGETHER = 0.3  # The least correlation between the moves of a high and of its low.
+_FEWEST_ROWS = 10  # Fewer show a bar only beside a volume.
+_FEW_COLUMNS = 12  # Up to this many, any four may be a bar. Beyond, neighbours only.
+_IN_STEP, _MOST_DAYS = 0.02, 0.8  # Two columns whose moves differ by this share, on this share of the days.
+_CLEARLY = 0.7  # An open is this much nearer the last close than a close is to the last open.
+
+
+def _rank(name: str) -> int | None:
+    """0 for the best kind of price, and ``None`` for a name that is no price."""
+    return next(
+        (rank for rank, kind in enumerate((_ADJUSTED, _CLOSE, _PRICE)) if kind.fullmatch(plain_name(name))), None
+    )
+
+
+def _is_field(name: str) -> bool:
+    return _rank(name) is not None or bool(_OTHERS.fullmatch(plain_name(name)))
+
+
+def named_price(names: Sequence[str]) -> int | None:
+    return min(
+        ((rank, place) for place, name in enumerate(names) if (rank := _rank(name)) is not None), default=(0, None)
+    )[1]
+
+
+def _unmerged(row: list[str]) -> list[str]:
+    """A merged cell has its text in its first column only."""
+    return list(itertools.accumulate(row, lambda last, name: name or last, initial=""))[1:]
+
+
+def _fields_and_tickers(table: Table, stem: str) -> tuple[list[str], list[str]] | None:
+    """Where the header tells, which field of which ticker each column holds."""
+    rows = [_unmerged(row) for row in table.headers[-2:]]
+    for place, row in enumerate(rows):
+        if 2 * sum(map(_is_field, row)) >= len(row) and (len(rows) == 2 or len(row) == 1 or not _is_one_name(row)):
+            return row, rows[1 - place] if len(rows) == 2 else [stem] * len(row)
+    for pattern, field in ((rf"(.+?)[ ._]{_IN_NAME}", 2), (rf"{_IN_NAME}[ ._](.+)", 1)):
+        matches = [m for name in table.names or [] if (m := re.fullmatch(pattern, name, re.IGNORECASE))]
+        if matches and len(matches) == len(table.names or []):
+            return [match[field] for match in matches], [match[3 - field] for match in matches]
+    return None
+
+
+def _is_one_name(row: list[str]) -> bool:
+    """LOW, OPEN and LAST are tickers too, so one such name among others proves nothing."""
+    return sum(map(_is_field, row)) == 1 and plain_name(next(filter(_is_field, row))) not in ("close", "adjclose")
+
+
+def _roughly(grid: Grid) -> Array:
+    """The first rows as numbers, under whichever decimal mark reads more of each column; NaN for anything else."""
+    columns = []
+    for cells in grid.cells[:_SAMPLE].T:
+        readings = [np.array([value_of(c, mark) if isinstance(c, str) else c for c in cells], float) for mark in ".,"]
+        columns.append(min(readings, key=lambda values: np.isnan(values).sum()))
+    return np.array(columns).T
+
+
+def _is_bar(values: Array) -> tuple[int, int] | None:
+    """The two of four columns that lie between the other two, if those are a high and a low."""
+    values = values[(values > 0).all(axis=1)]
+    if len(values) < 3:
+        return None
+    low, first, second, high = np.argsort(values.mean(axis=0)).tolist()
+    if ((values[:, high] == values.max(axis=1)) & (values[:, low] == values.min(axis=1))).mean() < _NEARLY_ALL:
+        return None
+    moves, ranges = np.diff(np.log(values), axis=0), np.log(values[:, high] / values[:, low])
+    together = moves[:, high] @ moves[:, low] > _TOGETHER * np.linalg.norm(moves[:, high]) * np.linalg.norm(
+        moves[:, low]
+    )
+    return (first, second) if together and ranges.mean() < _WIDEST_BAR * np.abs(moves).mean() else None
+
+
+def _inside_a_bar(values: Array) -> tuple[int, int] | None:
+    with np.errstate(invalid="ignore"):
+        whole, levels = (values % 1 == 0).all(axis=0), np.fmax.reduce(values, axis=0)
+    if (
+        len(values) < _FEWEST_ROWS
+        and not (whole & (levels > 10 * np.fmin.reduce(np.where(levels > 0, levels, np.nan)))).any()
+    ):
+        return None
+    width = values.shape[1]
+    few = (
+        itertools.combinations(range(width), 4)
+        if width <= _FEW_COLUMNS
+        else (range(j, j + 4) for j in range(width - 3))
+    )
+    for four in map(list, few):
+        if levels[four].max() < 2 * levels[four].min() and (inside := _is_bar(values[:, four])):
+            return four[inside[0]], four[inside[1]]
+    return None
+
+
+def price_by_values(grid: Grid, names: Sequence[str], *, oldest_first: bool) -> int | None:
+    """The close, or the adjusted close, if the values are one asset's bars; whatever language names them."""
+    if grid.cells.shape[1] < 4:
+        return None
+    values = _roughly(grid.part(slice(_SAMPLE if grid.cells.shape[1] <= _FEW_COLUMNS else 2 * _FEWEST_ROWS)))
+    values = values if oldest_first else values[::-1]
+    if (inside := _inside_a_bar(values)) is None:
+        return None
+    close = named_price(names) if len(names) <= _FEW_COLUMNS else None
+    jumps = [np.nanmean(np.abs(values[1:, start] - values[:-1, end])) for end, start in (inside, inside[::-1])]
+    if close is None and (min(jumps) > _CLEARLY * max(jumps) or len(names) > _FEW_COLUMNS):
+        raise grid.source.error(
+            f"{names[inside[0]]}, {names[inside[1]]} and two more look like one asset's open, close, high and low; "
+            "name its price with --price, or give --layout wide if they are assets"
+        )
+    if close is not None:
+        return close
+    close = inside[int(np.argmin(jumps))]
+    # An adjusted close keeps in step with the close, except on the days of dividends and splits.
+    with np.errstate(all="ignore"):
+        drift = np.abs(np.diff(np.log(values / values[:, [close]]), axis=0))
+        still = drift < _IN_STEP * np.nanmean(np.abs(np.diff(np.log(values[:, close]))))
+    adjusted = [place for place in np.flatnonzero(still.mean(axis=0) > _MOST_DAYS) if place > max(inside)]
+    return int(adjusted[0]) if adjusted else close
+
+
+def closing_prices(table: Table, price: str | None, *, oldest_first: bool) -> Table | None:
+    """The table cut down to one price for each asset; ``None`` if it is no market data."""
+    source, width = table.body.source, table.body.cells.shape[1]
+    names = table.names or [str(place + 1) for place in range(width)]
+    told = _fields_and_tickers(table, source.stem)
+    fields, tickers = told or (names, [source.stem] * width)
+    chosen: dict[str, int] = {}
+    if told or price is not None:
+        ranks = [_rank(field) if price is None else 0 if field == price else None for field in fields]
+        for _, place in sorted((rank, place) for place, rank in enumerate(ranks) if rank is not None):
+            if any(map(is_number, table.body.cells[:, place])):
+                chosen.setdefault(tickers[place], place)
+    if price is not None and not chosen:
+        raise source.error(f"--price takes one of the columns {', '.join(dict.fromkeys(fields))}")
+    if not chosen and (close := price_by_values(table.body, names, oldest_first=oldest_first)) is not None:
+        chosen = {source.stem: close}
+    if told and not chosen:
+        raise source.error("this looks like market data with no close; give --price, or --layout wide for assets")
+    if not chosen:
+        return None
+    used = ", ".join(dict.fromkeys(fields[place] for place in chosen.values()))
+    source.notice(f"market data: using {used} of {len(chosen)} asset(s); --price names another column")
+    return replace(table, body=table.body.part(columns=list(chosen.values())), headers=[list(chosen)])

@@ -1,0 +1,50 @@
+"""Numbers that stand for a gap, such as −99.99 or −200."""
+
+import contextlib
+
+import numpy as np
+
+from trisplit._checks import Array
+from trisplit.io.source import Source
+
+USUAL_CODES = (-99.99, -999.0, -999.99, -9999.0, -99999.0)  # No return or price takes these values.
+_FAR = 3  # A value lies far outside its column if it is this many times the column's range away from it.
+_FEWEST = 8  # Other values, without which a column has no range to speak of.
+
+
+def _stated_codes(source: Source) -> list[float]:
+    codes = []
+    for code in source.hints.missing:
+        with contextlib.suppress(ValueError):  # A code in words was dealt with as text.
+            codes.append(float(code.replace("−", "-").replace(",", ".")))
+    return codes
+
+
+def _lowest_apart(values: Array, codes: tuple[float, ...], *, by_sign: bool) -> Array:
+    """Each column's least value, if it is one of the codes, or is repeated and stands apart from the rest."""
+    least = np.fmin.reduce(values, axis=0)
+    above = values > least
+    low, high = np.min(values, 0, where=above, initial=np.inf), np.max(values, 0, where=above, initial=-np.inf)
+    with np.errstate(invalid="ignore"):
+        apart = (low - least > _FAR * (high - low)) | (by_sign & (least < 0) & (low >= 0) & (least % 1 == 0))
+    repeated = ((values == least).sum(axis=0) > 1) & (above.sum(axis=0) >= _FEWEST) & (high > low)
+    return np.asarray(least[(repeated & apart) | np.isin(least, codes)])
+
+
+def with_gaps(source: Source, values: Array, assumed: tuple[float, ...] = ()) -> Array:
+    """The values with NaN for the codes of ``--missing``, or else for those ``assumed``. Likely codes get a notice."""
+    least = np.fmin.reduce(values, axis=None, initial=np.inf)
+    for code in _stated_codes(source) or [code for code in assumed if least < code + 1]:
+        found = np.isclose(values, code, rtol=2e-7, atol=0)  # A file in single precision has rounded it.
+        if found.any():
+            advice = "" if source.hints.missing else "; --missing names the codes yourself"
+            source.notice(f"{code:g} stands for a gap in {found.sum():,} cell(s){advice}")
+            values = np.where(found, np.nan, values)
+    if values.size:
+        suspects = {*_lowest_apart(values, USUAL_CODES, by_sign=True), *-_lowest_apart(-values, (), by_sign=False)}
+        for code in sorted(suspects)[:3]:
+            source.notice(
+                f"{code:g} stands {(values == code).sum():,} time(s), far from the other values of its column; "
+                f"if it means a gap, give --missing {code:g}"
+            )
+    return values

@@ -1,0 +1,135 @@
+"""Matrices as statistics programs print them, and as lists of cells. Each becomes an ordinary grid."""
+
+import re
+
+import numpy as np
+
+from trisplit.io.columns import Column, Kind, is_text
+from trisplit.io.grid import Cell, Grid, label
+from trisplit.io.long_tables import pivoted
+from trisplit.io.numbers import is_gap, is_number, read_numbers
+from trisplit.io.source import Source
+
+_STARRED = re.compile(r"([-−]?\d*[.,]\d+|1)\s*(\(?\*{1,3}\)?|[†+]|[a-d])(,?[a-d])?")
+_CHATTER = re.compile(r"\s*([>.] \D.*|[-+|=_\s]*|\(obs=.*\)|\[\d+ rows x .*\])")  # Prompts, rules and counts.
+_LONGEST_PRINTOUT = 2**22  # Characters.
+_MOST_STATISTICS = 6  # That SPSS lists for each variable.
+
+
+def _unstarred(cell: Cell) -> Cell:
+    return match[1] if isinstance(cell, str) and (match := _STARRED.fullmatch(cell)) else cell
+
+
+def _is_value(word: str) -> bool:
+    return is_number(_unstarred(word)) or word in (".", "NA", "NaN")
+
+
+def _labelled(source: Source, names: list[str], labels: list[str], rows: list[list[Cell]], numbers: list[int]) -> Grid:
+    cells = np.full((len(rows) + 1, max(len(names), *map(len, rows)) + 1), "", object)
+    cells[0, 1 : len(names) + 1], cells[1:, 0] = names, labels
+    for row, values in zip(cells[1:], rows):
+        row[1 : len(values) + 1] = values
+    return Grid(source, cells, np.array([0, *numbers]), np.arange(1, cells.shape[1] + 1))
+
+
+def from_blocks(source: Source) -> Grid | None:
+    """Stata's ruled triangle, or R's blocks of columns. Both wrap at the width of the screen."""
+    if source.format != "text" or len(source.text) > _LONGEST_PRINTOUT:
+        return None
+    ruled = bool(re.search(r"(?m)^(## )?\s*-{3,}\+-{3,}\s*$", source.text))
+    rows: dict[str, list[Cell]] = {}
+    numbers: dict[str, int] = {}
+    headers: list[list[str]] = []
+    for number, line in enumerate(source.text.split("\n"), 1):
+        line = re.sub(r"^(##|#>) ?|\s*\\$", "", line)
+        if _CHATTER.fullmatch(line) or (ruled and "|" not in line):
+            continue
+        name, _, rest = line.rpartition("|") if ruled else ("", "", line)
+        words = rest.split()
+        if not name.strip() if ruled else line[0] in " \t" and not re.match(r"\s*\[\d+,\]", line):
+            # Stata prints significance and counts in rows with no name.
+            headers += [] if ruled and all(map(_is_value, words)) else [words]
+            continue
+        values = len(words) if ruled else min(len(words) - 1, len(headers[-1]) if headers else 0)
+        name = name.strip() if ruled else " ".join(words[: len(words) - values])
+        if not headers and not ruled:  # A title.
+            continue
+        if not headers or not all(map(_is_value, words[len(words) - values :])) or (not values and not ruled):
+            return None
+        row, numbers[name] = rows.setdefault(name, []), numbers.get(name, number)
+        start = sum(map(len, headers[:-1]))
+        if len(row) > start:
+            return None
+        row += [""] * (start - len(row)) + words[len(words) - values :]
+    names, labels = [name for header in headers for name in header], list(rows)
+    positional = bool(labels) and labels[0] == "[1,]"
+    if not (ruled or len(headers) > 1 or positional or (names and names[0] == "[,1]")) or len(names) != len(labels):
+        return None
+    source.notice(f"read as a printed matrix in {len(headers)} block(s) of columns")
+    if positional:
+        labels = [str(i + 1) for i in range(len(labels))] if names[0] == "[,1]" else names
+    # Stata shortens the names above the columns.
+    return _labelled(
+        source, names if set(names) == set(labels) else labels, labels, list(rows.values()), list(numbers.values())
+    )
+
+
+def from_statistics(grid: Grid) -> Grid | None:
+    """SPSS: each variable has a row of coefficients, and then rows of significance and N, in any language."""
+    grid = grid.part(
+        np.array([not all(re.fullmatch(r"[-+|=_ ]*", label(c)) for c in row[:9]) for row in grid.cells])
+    ).packed()
+    for place in range(1, min(3, grid.cells.shape[1] - 1)):
+        rows = [
+            row
+            for row, cells in enumerate(grid.cells)
+            if is_text(cells[place]) and not any(map(is_text, map(_unstarred, cells[place + 1 :])))
+        ]
+        kinds = list(dict.fromkeys(grid.cells[rows, place]))
+        if not 1 < len(kinds) <= _MOST_STATISTICS:
+            continue
+        rows = [row for row in rows if grid.cells[row, place] == kinds[0]]
+        if len(rows) == grid.cells.shape[1] - place - 1 > 1:
+            grid.source.notice(f"using the rows of {kinds[0]}, and leaving out {', '.join(kinds[1:])}")
+            labels = [label(cell) for cell in grid.cells[rows, place - 1]]
+            values = [
+                ["1" if i == j and is_gap(c) else c for j, c in enumerate(grid.cells[row, place + 1 :])]
+                for i, row in enumerate(rows)
+            ]
+            return _labelled(grid.source, labels, labels, values, list(grid.row_numbers[rows]))
+    return None
+
+
+def without_stars(grid: Grid) -> Grid:
+    starred = {cell: _unstarred(cell) for cell in set(grid.cells[1:, 1:].flat) if _unstarred(cell) != cell}
+    if not starred:
+        return grid
+    grid.source.notice(f"marks of significance, as in {min(starred)}, are ignored")
+    cells = grid.cells.copy()
+    cells[1:, 1:] = np.frompyfunc(lambda cell: starred.get(cell, cell), 1, 1)(cells[1:, 1:])
+    return Grid(grid.source, cells, grid.row_numbers, grid.column_numbers, grid.delimiter)
+
+
+def from_list(grid: Grid) -> Grid | None:
+    """Rows of (row, column, value), perhaps after a counter."""
+    grid = grid.packed()
+    if grid.cells.shape[1] not in (3, 4):
+        return None
+    body = grid.part(slice(int(is_text(grid.cells[0, -1]) or bool(grid.source.hints.header)), None), slice(-3, None))
+    first, second = (Column(body, place) for place in (0, 1))
+    by_name = first.kind is second.kind is Kind.TEXT and (grid.cells.shape[1] == 3 or len(body.cells) > 2)
+    repeats = len(first.distinct[1]) < len(body.cells) > grid.cells.shape[1]
+    if not (by_name or (first.is_whole and second.is_whole and repeats)):
+        return None
+    names = list(dict.fromkeys(map(label, [*first.distinct[1], *second.distinct[1]])))
+    names = names if by_name else sorted(names, key=int)
+    if not by_name and int(names[-1]) - int(names[0]) >= len(names) and int(names[0]) in (0, 1):
+        grid.source.notice("some row numbers never appear, so the matrix is smaller than the largest of them")
+    places = {name: place for place, name in enumerate(names)}
+    rows, columns = (
+        np.array([places[label(c)] for c in side.distinct[1]])[side.distinct[0]] for side in (first, second)
+    )
+    matrix = pivoted(body, rows, columns, read_numbers(body.part(columns=[2]))[:, 0], (len(names),) * 2)[0]
+    grid.source.notice(f"read as a list of the cells of a {len(names)} × {len(names)} matrix")
+    values: list[list[Cell]] = [["" if value != value else value for value in row] for row in matrix.tolist()]
+    return _labelled(grid.source, names, names, values, list(range(1, len(names) + 1)))

@@ -1,0 +1,110 @@
+"""The command line's readers, for Python. Their keywords are its flags, and their notices are ``DataWarning``s."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TypeAlias, TypedDict, Unpack
+
+from trisplit._checks import Labelled
+from trisplit.io.source import Hints
+from trisplit.problems.completion.observations import Ratings
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+class Reading(TypedDict, total=False):
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    header: bool | None
+    row_labels: bool | None
+    day_first: bool | None
+    sheet: str | None
+    table: int | None
+    missing: float | str | Iterable[float | str] | None
+
+
+def _several(values: object) -> tuple[str, ...]:
+    return (
+        ()
+        if values is None
+        else tuple(map(str, values if isinstance(values, Iterable) and not isinstance(values, str) else [values]))
+    )
+
+
+def _hints(reading: Reading, columns: tuple[str, ...] | None = None) -> Hints:
+    for name in reading.keys() - Reading.__optional_keys__:
+        raise TypeError(f"unexpected keyword argument {name!r}")
+    return Hints(**{**reading, "missing": _several(reading.get("missing")), "columns": columns})  # type: ignore[arg-type]
+
+
+def read_returns(
+    path: PathLike | Iterable[PathLike],
+    *,
+    kind: str | None = None,
+    exclude: str | Iterable[str] = (),
+    risk_free: str | None = None,
+    layout: str | None = None,
+    price: str | None = None,
+    **reading: Unpack[Reading],
+) -> Labelled:
+    """A frame of simple returns, pₜ/pₜ₋₁ − 1, from a file of prices or returns, or from several joined on their dates.
+
+    ``kind`` is ``"prices"``, ``"returns"``, ``"relatives"`` or ``"percent"``. ``risk_free`` names a column to take out
+    of the assets. The frame's ``attrs`` hold ``kind``, ``periods_per_year`` and ``risk_free``, that column's mean. The
+    other keywords are ``encoding``, ``delimiter``, ``decimal``, ``header``, ``row_labels``, ``day_first``, ``sheet``,
+    ``table`` and ``missing``.
+
+    >>> import trisplit as ts
+    >>> ts.read_returns("examples/data/prices.csv").attrs["periods_per_year"]
+    252
+    """
+    from trisplit.io import returns
+
+    paths = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(one) for one in path]
+    if not paths:
+        raise ValueError("path is an empty list")
+    read = returns.read_returns(
+        paths, _hints(reading), returns.Wishes(kind, _several(exclude), risk_free, layout, price)
+    )
+    read.frame.attrs.update(kind=read.kind, periods_per_year=read.periods_per_year, risk_free=read.risk_free)
+    return read.frame
+
+
+def read_ratings(
+    path: PathLike, *, layout: str | None = None, columns: str | Iterable[str] | None = None, **reading: Unpack[Reading]
+) -> Ratings:
+    """The observed cells of a file of triplets or of a wide table, as (user, item, rating).
+
+    ``layout`` is ``"triplets"`` or ``"wide"``, and ``columns`` names the three columns of triplets. The other
+    keywords are those of :func:`read_returns`.
+
+    >>> import trisplit as ts
+    >>> float(ts.read_ratings("examples/data/ratings.csv").values.max())
+    5.0
+    """
+    from trisplit.io import ratings
+
+    if layout not in (None, "triplets", "wide"):
+        raise ValueError(f"layout must be triplets or wide, not {layout!r}")
+    names = tuple(name.strip() for name in columns.split(",")) if isinstance(columns, str) else _several(columns)
+    return ratings.as_triplets(ratings.read_ratings(Path(path), _hints(reading, names or None), layout))
+
+
+def read_matrix(path: PathLike, **reading: Unpack[Reading]) -> Labelled:
+    """A square matrix as a frame, with Zᵢⱼ = Zⱼᵢ where only one is given, and NaN where neither is.
+
+    Rows and columns without names count from 1. The keywords are those of :func:`read_returns`.
+
+    >>> import trisplit as ts
+    >>> ts.read_matrix("examples/data/correlation.csv").shape
+    (5, 5)
+    """
+    import pandas as pd
+
+    from trisplit.io.matrices import read_square
+
+    matrix = read_square(Path(path), _hints(reading), gaps=True, zero_triangle=True)
+    return (
+        matrix if isinstance(matrix, pd.DataFrame) else pd.DataFrame(matrix, *[pd.RangeIndex(1, len(matrix) + 1)] * 2)
+    )
