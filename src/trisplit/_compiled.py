@@ -12,11 +12,20 @@ R = TypeVar("R")
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 # Whoever wants to tell the user that the compiler is at work adds a function here.
 ON_COMPILING: list[Callable[[], None]] = []
+_UNREGISTERED: list[Callable[..., object]] = []
+
+
+def subroutine(loop: Callable[P, R]) -> Callable[P, R]:
+    """Let compiled loops in the same file call this one."""
+    _UNREGISTERED.append(loop)
+    return loop
 
 
 def _machine_code(loop: Callable[P, R], *, cache: bool) -> Callable[P, R]:
     import numba
 
+    while _UNREGISTERED:
+        numba.extending.register_jitable(**_OPTIONS)(_UNREGISTERED.pop())
     code = numba.njit(cache=cache, **_OPTIONS)(loop)
     if ON_COMPILING:
         _listen()
@@ -38,7 +47,7 @@ def _listen() -> None:
 
 
 def compiled(loop: Callable[P, R]) -> Callable[P, R]:
-    """Compile ``loop`` on first use and cache it on disk. It may not call other compiled loops, nor raise."""
+    """Compile ``loop`` on first use and cache it on disk. It may call only subroutines, and not raise."""
     versions: dict[bool, Callable[P, R]] = {}
 
     @functools.wraps(loop)

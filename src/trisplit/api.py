@@ -11,9 +11,12 @@ from trisplit.problems.completion.observations import Ratings
 from trisplit.problems.nearest.common import NearestResult
 from trisplit.problems.nearest.correlation import nearest_correlation, nearest_covariance
 from trisplit.problems.nearest.dnn import nearest_dnn
-from trisplit.problems.portfolio.frontier import FrontierResult, efficient_frontier, max_sharpe
-from trisplit.problems.portfolio.markowitz import PortfolioResult, markowitz
-from trisplit.problems.portfolio.risk import FactorModel
+from trisplit.problems.portfolio.covariance import FactorModel
+from trisplit.problems.portfolio.frontier import FrontierResult, efficient_frontier
+from trisplit.problems.portfolio.markowitz import markowitz
+from trisplit.problems.portfolio.parity import risk_parity
+from trisplit.problems.portfolio.ratio import max_sharpe
+from trisplit.problems.portfolio.report import Binding, PortfolioResult
 from trisplit.solver.blocks import minimize_blocks
 from trisplit.solver.inclusions import find_zero, linear_resolvent, normal_cone, subdifferential
 from trisplit.solver.minimize import minimize
@@ -51,6 +54,7 @@ __all__ = [
     "PSD",
     "AcceleratedSchedule",
     "Affine",
+    "Binding",
     "Box",
     "CappedSimplex",
     "CompletedMatrix",
@@ -133,5 +137,6 @@ __all__ = [
     "read_matrix",
     "read_ratings",
     "read_returns",
+    "risk_parity",
     "subdifferential",
 ]

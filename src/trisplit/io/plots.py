@@ -12,7 +12,7 @@ from trisplit.problems.completion.complete import CompletionResult
 from trisplit.problems.completion.model import low_rank_of
 from trisplit.problems.nearest.common import NearestResult, changes
 from trisplit.problems.portfolio.frontier import FrontierResult
-from trisplit.problems.portfolio.markowitz import PortfolioResult
+from trisplit.problems.portfolio.report import PortfolioResult
 from trisplit.solver.result import Result
 
 if TYPE_CHECKING:

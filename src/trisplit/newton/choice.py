@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from trisplit._checks import available_memory
 from trisplit.core.clock import Clock
 from trisplit.core.derivatives import Derivative
+from trisplit.newton.bordered import BorderedSystem
 from trisplit.newton.dense import DenseSystem, LowRankSystem
 from trisplit.newton.form import Form
 from trisplit.newton.sparse import SparseSystem
@@ -31,6 +32,8 @@ def choose_system(form: Form, weights: Sequence[Derivative], clock: Clock) -> Sy
         return dense
     candidates: list[System] = [system for system in (dense, LowRankSystem(form, clock, weights)) if fits(system)]
     limit = (_CORNERS_PREFERENCE if form.has_only_corners else _DIRECT_PREFERENCE) * iterative.cost
+    to_beat = min([limit, *(system.cost for system in candidates)])
+    candidates += filter(fits, [BorderedSystem(form, clock, weights, to_beat)])
     to_beat = min([limit, *(system.cost for system in candidates)])
     if SparseSystem.least_cost(form) < to_beat:
         candidates += filter(fits, [SparseSystem(form, clock, weights, to_beat)])

@@ -27,6 +27,7 @@ class Plan(NamedTuple):
     tol: float
     earliest: int = FIRST_REVIEW
     decades: float = 7.0  # How far the splitting's residual has to fall in all, as a rule.
+    certain: bool = False  # Whoever wrote the problem knows that the finish pays.
 
 
 def evaluation_cost(form: Form) -> float:
@@ -55,6 +56,7 @@ def with_finish(
             continue
         review = count + max(4, count // 4)
         spent, ahead = count * evaluation, _evaluations_left(residuals, plan.decades) * evaluation
+        spent = math.inf if plan.certain else spent
         finish = finish or _TYPICAL_STEPS * _SWEEPS_PER_STEP * form.sweep_cost
         # The splitting seldom finishes a large program, so for those the analysis is not put off.
         if not _pays(spent, ahead, finish) or not (form.has_only_corners or spent > choosing_cost(form)):

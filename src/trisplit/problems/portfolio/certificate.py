@@ -1,86 +1,100 @@
 """The proved gap of a feasible portfolio: the linearised objective minimised over the limits."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from trisplit._checks import Array
 from trisplit._compiled import compiled
-from trisplit.problems.portfolio.limits import Limits
-from trisplit.problems.portfolio.risk import Risk
-from trisplit.solver.driver import Verdict
+from trisplit.core.curvature import Curvature
+from trisplit.newton.support import RIDGE, Program
+from trisplit.problems.portfolio.goal import Solution
 
 _FAR = 1e4  # A bound further off than this would magnify rounding, so curvature limits that move instead.
+_ROUNDING = 1e-15  # Of the sizes that the objective and the gap add up.
+_NOTHING = 1e-24  # Of the scale: the rounding of a portfolio that holds nothing risky.
+
+
+class _Point(NamedTuple):
+    weights: Array
+    product: Array  # C(w − centre)
+    diagonal: Array
+    multipliers: Array
 
 
 @compiled
-def _linearised_gap(
-    w: Array,
-    product: Array,
-    diagonal: Array,
-    multipliers: Array,
-    lower: Array,
-    upper: Array,
-    rows: Array,
-    least: Array,
-    most: Array,
-    holdings: Array,
-    cost: Array,
-    open_slopes: Array,
-) -> tuple[float, float, float, bool]:
-    """The objective, the gap and its rounding error, with the rows priced in and each weight moved alone.
+def _linearised_gap(program: Program, point: _Point) -> tuple[float, float, float, float, Array]:
+    """The objective, its linear part, the gap and its rounding, with the rows priced in and each weight moved alone.
 
-    Slopes in directions that no bound stops go to ``open_slopes``; the last value tells if there are any.
+    Last come the multipliers of the bounds, and the slopes in directions that no bound stops.
     """
-    objective, gap, volatility, rounding, any_open = 0.0, 0.0, 0.0, 0.0, False
-    spare_below, spare_above = 1.0, -1.0  # The budget bounds each weight through the bounds of the others.
+    w, prices, lower, upper, kinks = point.weights, point.multipliers, program.lower, program.upper, program.kinks
+    count, slopes = len(program.rows), np.zeros((2, len(w)))
+    objective, linear, gap, volatility, rounding = 0.0, 0.0, 0.0, 0.0, 0.0
+    spare_below, spare_above = program.least[0], -program.least[0]  # The budget bounds each weight through the others.
     for i in range(len(w)):
         spare_below -= lower[i]
         spare_above += upper[i]
-    for r in range(len(rows)):
-        if multipliers[r] != 0:
-            level = 0.0
+    for r in range(len(prices)):
+        if prices[r] != 0:
+            level, size = 0.0, 0.0
             for i in range(len(w)):
-                level += rows[r, i] * w[i]
-            gap += multipliers[r] * ((most[r] if multipliers[r] > 0 else least[r]) - level)
-            rounding += abs(multipliers[r] * level)
+                term = program.rows[r, i] * w[i] if r < count else abs(w[i] - kinks[r - count, i])
+                level, size = level + term, size + abs(term)
+            gap += prices[r] * ((program.most[r] if prices[r] > 0 else program.least[r]) - level)
+            rounding += abs(prices[r]) * size
     for i in range(len(w)):
-        slope = 2 * product[i]
-        for r in range(len(rows)):
-            slope += multipliers[r] * rows[r, i]
+        slope, charge, above, below = 2 * point.product[i] + program.linear[i], 0.0, 0.0, 0.0
+        for r in range(count):
+            slope += prices[r] * program.rows[r, i]
         low = max(lower[i], upper[i] - spare_above) if spare_above < np.inf else lower[i]
         high = min(upper[i], lower[i] + spare_below) if spare_below < np.inf else upper[i]
-        if high - w[i] > _FAR and slope + cost[i] < 0:
-            open_slopes[i], slope, any_open = slope + cost[i], -cost[i], True
-        elif w[i] - low > _FAR and slope - cost[i] > 0:
-            open_slopes[i], slope, any_open = slope - cost[i], cost[i], True
-        best = high if slope + cost[i] < 0 else low if slope - cost[i] > 0 else min(max(holdings[i], low), high)
-        trading = cost[i] * abs(w[i] - holdings[i])
-        gap += slope * (w[i] - best) + trading - cost[i] * abs(best - holdings[i])
-        objective += w[i] * product[i] + trading
-        volatility += abs(w[i]) * np.sqrt(diagonal[i])
-        rounding += cost[i] * abs(w[i])
-    return objective, gap, 1e-15 * (volatility**2 + rounding), any_open
+        for k in range(len(kinks)):
+            price, reach = program.costs[k, i] + prices[count + k], program.most[count + k]
+            low, high, charge = max(low, kinks[k, i] - reach), min(high, kinks[k, i] + reach), charge + price
+            above += price if w[i] >= kinks[k, i] else -price
+            below += price if w[i] > kinks[k, i] else -price
+            objective += program.costs[k, i] * abs(w[i] - kinks[k, i])
+        slopes[0, i] = -max(slope + above, 0.0) * (w[i] == lower[i]) - min(slope + below, 0.0) * (w[i] == upper[i])
+        if high - w[i] > _FAR and slope + charge < 0:
+            slopes[1, i], slope = slope + charge, -charge
+        elif w[i] - low > _FAR and slope - charge > 0:
+            slopes[1, i], slope = slope - charge, charge
+        gain = 0.0
+        for corner in range(len(kinks) + 1):
+            v = (
+                kinks[corner, i]
+                if corner < len(kinks)
+                else high
+                if slope + charge < 0
+                else low
+                if slope > charge
+                else w[i]
+            )
+            v = min(max(v, low), high)
+            fall = slope * (w[i] - v)
+            for k in range(len(kinks)):
+                fall += (program.costs[k, i] + prices[count + k]) * (abs(w[i] - kinks[k, i]) - abs(v - kinks[k, i]))
+            gain = max(gain, fall)
+        gap += gain
+        objective += (w[i] - program.centre[i]) * point.product[i]
+        linear += program.linear[i] * w[i]
+        volatility += abs(w[i] - program.centre[i]) * np.sqrt(point.diagonal[i])
+        rounding += (charge + abs(program.linear[i])) * abs(w[i])
+    return max(objective, 0.0) + linear, linear, gap, _ROUNDING * (volatility**2 + rounding), slopes
 
 
-def certify(risk: Risk, limits: Limits, weights: Array, multipliers: Array, tol: float) -> Verdict:
-    """Any multipliers give a valid gap, and the optimal ones a gap of 0."""
-    open_slopes = np.zeros(len(weights))
-    objective, gap, rounding, any_open = _linearised_gap(
-        weights,
-        risk.times(weights),
-        risk.diagonal,
-        multipliers,
-        limits.lower,
-        limits.upper,
-        limits.rows,
-        limits.least,
-        limits.most,
-        limits.holdings,
-        limits.cost,
-        open_slopes,
+def certify(curvature: Curvature, program: Program, weights: Array, multipliers: Array) -> Solution:
+    """Any multipliers with the signs of finite limits give a valid gap, and the optimal ones a gap of 0."""
+    point = _Point(weights, curvature.times(weights - program.centre), curvature.diagonal, multipliers)
+    objective, linear, gap, rounding, (at_bounds, open_slopes) = _linearised_gap(program, point)
+    if open_slopes.any():
+        size = program.scale * float(np.abs(weights).sum()) + float(np.abs(program.linear).max())
+        gap += curvature.most_gain(open_slopes, RIDGE * size)
+    # Without a linear part the objective cannot fall below 0.
+    most = math.inf if linear or program.linear.any() else objective
+    rounding += _NOTHING * program.scale
+    return Solution(
+        weights, objective, (max(gap, 0.0) if gap < most else most) + rounding, rounding, multipliers, at_bounds
     )
-    if any_open:
-        gap += risk.most_gain(open_slopes, 1e-13 * risk.scale * float(np.abs(weights).sum()))
-    objective, rounding = max(objective, 0.0), rounding + 1e-24 * risk.scale
-    gap = min(max(gap, 0.0), objective) + rounding if gap == gap else objective + rounding
-    # A riskless portfolio has an objective at the level of rounding, and so is the gap that is asked for.
-    return Verdict(weights, objective, gap, gap and gap / (objective + 10 * rounding / tol))

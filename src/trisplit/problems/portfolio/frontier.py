@@ -1,31 +1,30 @@
-"""The efficient frontier, and the portfolio on it with the highest Sharpe ratio."""
+"""The efficient frontier."""
 
 import math
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
-from trisplit._checks import Array, count, number, real_array
-from trisplit._errors import InfeasibleError
-from trisplit._linalg import blas_threads, dot
-from trisplit.problems.portfolio.certificate import certify
-from trisplit.problems.portfolio.limits import Limits, ReturnRow, limits_from
-from trisplit.problems.portfolio.market import Market, market_from
-from trisplit.problems.portfolio.markowitz import PortfolioResult, earlier_weights, portfolio_result
-from trisplit.problems.portfolio.solve import SPLIT, solve_portfolio
-from trisplit.problems.portfolio.support import finish
-from trisplit.solver.driver import Run, Verdict, warn_unless_converged
+from trisplit._checks import Array, Labelled, MatrixLike, count, real_array
+from trisplit._linalg import dot
+from trisplit.problems.portfolio.demands import Demands, Ranges
+from trisplit.problems.portfolio.goal import Solution
+from trisplit.problems.portfolio.limits import Limits
+from trisplit.problems.portfolio.mandate import Attitude, Mandate
+from trisplit.problems.portfolio.market import market_from
+from trisplit.solver.driver import warn_unless_converged
 from trisplit.solver.options import Keywords, Options, shows_options
-from trisplit.solver.result import Record, Result, Status
+from trisplit.solver.result import Result
+from trisplit.terms.term import Term
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class FrontierResult(Result):
     """A :class:`Result` with one entry, or row of ``weights``, for each target. Figures are per period.
 
-    ``gap`` is the largest of ``gaps``, and ``objective`` is ``None``. A frontier that was stopped or ran
-    out of time holds the targets that it reached.
+    ``risks`` are in the ``measure`` that was minimised. ``gap`` is the largest of ``gaps``, and
+    ``objective`` is ``None``. A frontier that was stopped or ran out of time holds the targets that it reached.
 
     >>> efficient_frontier(mean=[0.1, 0.2], cov=[[1.0, 0.0], [0.0, 1.0]], points=3).targets.round(6)
     array([0.15 , 0.175, 0.2  ])
@@ -35,197 +34,106 @@ class FrontierResult(Result):
     variances: Array
     expected_returns: Array
     gaps: Array
-    weights: Any
+    weights: Labelled
+    risks: Array | None = None
+    measure: str = "variance"
+    against_benchmark: bool = False
+    """Whether ``risks`` are those of the weights less a benchmark."""
 
 
-class _Walk:
-    """Portfolios for one target after another. Each tries the last one's support before it iterates."""
+class Walk:
+    """Portfolios for one target after another, each starting from the last."""
 
-    def __init__(self, market: Market, limits: Limits, options: Options) -> None:
-        self.mean = market.required_mean("a frontier")
-        self.row, self.risk, self._options = ReturnRow(self.mean, limits), market.risk, options
-        self._weights = earlier_weights(market, options.warm_start)
-        self._last: Verdict | None = None
-        self._history: list[Record] = []
-        self._failure: Run | None = None
-        self.halted = False
+    def __init__(self, mandate: Mandate, tol: float | None = None) -> None:
+        self._mandate, self._tol, self.mean = mandate, tol, mandate.market.required_mean("a frontier")
+        self._last: Solution | None = None
 
-    def at(self, target: float) -> Verdict:
-        limits, options = self.row.at_least(target), self._options
-        verdict = None
-        if self._last is not None and self._last.error <= options.tol:
-            support = finish(self.risk, limits, self._last.details, 20, options.out_of_time)
-            if support is not None:
-                verdict = certify(self.risk, limits, support.weights, support.multipliers, options.tol)
-                verdict.details = support
-        if verdict is None or verdict.error > options.tol:
-            run = solve_portfolio(self.risk, limits, options, self._last.x if self._last else self._weights)
-            verdict = run.verdict
-            self._history += [r._replace(iteration=len(self._history) + r.iteration) for r in run.history]
-            if run.status is not Status.CONVERGED:
-                self._failure, self.halted = run, run.status is not Status.MAX_ITER
-        assert verdict is not None
-        self._last = verdict
-        return verdict
+    def at(self, target: float) -> tuple[Limits, Solution]:
+        limits = self._mandate.with_target(target)
+        self._last = self._mandate.solver.solve(self._mandate.goal, limits, self._last, self._tol)
+        return limits, self._last
 
-    def interrupt(self) -> None:
-        self._failure = Run(Status.STOPPED, "Interrupted", [], interrupted=True)
-
-    def fields(self, success: str) -> dict[str, Any]:
-        run = self._failure or Run(Status.CONVERGED, success, [])
-        return run.fields(self._options) | {"n_iter": len(self._history), "history": self._history}
+    def top(self) -> float:
+        """The highest target. Under a cap or an extra set it is tol short: at the very edge no price is finite."""
+        found, goal = self._mandate.highest_return(), self._mandate.goal
+        if found is None:
+            return math.inf
+        is_curved = goal.caps or any(term.constrains for term in goal.extra)
+        margin = self._mandate.solver.options.tol * (abs(found.objective) + float(np.ptp(self.mean)))
+        return -found.objective - (margin if is_curved else 0.0)
 
 
 @shows_options
 def efficient_frontier(
-    returns: Any = None,
+    returns: MatrixLike = None,
     *,
-    mean: Any = None,
-    cov: Any = None,
-    targets: Any = None,
+    mean: Labelled = None,
+    cov: MatrixLike = None,
+    targets: Labelled = None,
     points: int = 50,
-    bounds: Any = (0, 1),
-    groups: Any = None,
-    holdings: Any = None,
-    turnover_cost: Any = 0.0,
+    bounds: Labelled = (0, 1),
+    groups: Ranges | None = None,
+    holdings: Labelled = None,
+    turnover_cost: Labelled = 0.0,
     shrinkage: float | str = 0.0,
+    risk: str = "variance",
+    level: float = 0.95,
+    max_volatility: float | None = None,
+    max_risk: float | None = None,
+    budget: float = 1.0,
+    leverage: float | None = None,
+    exposures: Ranges | None = None,
+    benchmark: Labelled = None,
+    max_turnover: float | None = None,
+    extra: Term | None = None,
     **keywords: Unpack[Keywords],
 ) -> FrontierResult:
-    """The portfolio of least variance with meanᵀw ≥ target, for each of several targets.
+    """The portfolio of least risk with meanᵀw ≥ target, for each of several targets.
 
-    By default ``points`` targets run evenly from the return of the minimum-variance portfolio to the
-    best that the limits allow. The other arguments are those of :func:`markowitz`.
+    By default ``points`` targets run evenly from the return of the least risky portfolio to the best
+    that the limits and caps allow. The other arguments are those of :func:`markowitz`.
 
     >>> efficient_frontier(mean=[0.1, 0.2], cov=[[1.0, 0.0], [0.0, 1.0]], points=3).variances.round(6)
     array([0.5  , 0.625, 1.   ])
     """
-    options = Options.of(keywords)
-    market = market_from(returns, mean, cov, shrinkage)
-    walk = _Walk(market, limits_from(market, bounds, groups, holdings, turnover_cost), options)
-    verdicts: list[Verdict] = []
-    with blas_threads(keep="numpy"):
+    options, market = Options.of(keywords), market_from(returns, mean, cov, shrinkage)
+    demands = Demands(bounds, budget, groups, exposures, leverage, holdings, turnover_cost, max_turnover)
+    mandate = Mandate(market, demands, Attitude(risk, level, benchmark, max_volatility, max_risk, extra), options)
+    walk, solver, found = Walk(mandate), mandate.solver, []
+    with mandate.threads():
         if targets is None:
             count(points, "points")
-            verdicts.append(walk.at(-math.inf))
-            lowest = min(dot(walk.mean, verdicts[0].x), walk.row.best)
+            found.append(walk.at(-math.inf)[1])
+            lowest, highest = dot(walk.mean, found[0].weights), walk.top()
             # Unlimited shorting has no best return, so the frontier then spans that of the assets.
-            highest = walk.row.best if walk.row.best < math.inf else lowest + float(np.ptp(walk.mean))
-            levels = np.linspace(lowest, highest, points)
+            highest = highest if highest < math.inf else lowest + float(np.ptp(walk.mean))
+            levels = np.linspace(min(lowest, highest), highest, points)
         else:
             levels = np.array(real_array(targets, "targets", ndim=1), float)
-            walk.row.require_reachable(float(levels.max()))
+            solver.inside(mandate.with_target(float(levels.max())))
         try:
-            while len(verdicts) < len(levels) and not walk.halted:
-                verdicts.append(walk.at(float(levels[len(verdicts)])))
+            while len(found) < len(levels) and not solver.halted:
+                found.append(walk.at(float(levels[len(found)]))[1])
         except KeyboardInterrupt:
-            walk.interrupt()
-    levels = levels[: len(verdicts)]
-    weights = np.array([verdict.x for verdict in verdicts]).reshape(len(verdicts), market.size)
-    gaps, labelled = np.array([verdict.gap for verdict in verdicts]), market.labelled(weights, levels)
+            solver.interrupt()
+    levels = levels[: len(found)]
+    weights = np.array([solution.weights for solution in found]).reshape(len(found), market.size)
+    gaps = np.array([solution.gap if solution.proved else math.inf for solution in found])
+    proved, labelled = bool(np.isfinite(gaps).all()), market.labelled(weights, levels)
+    reached = "a proved relative gap" if proved else "no bound on the gap, but optimality residuals"
     result = FrontierResult(
         x=labelled,
         weights=labelled,
         targets=levels,
-        variances=np.maximum([dot(w, market.risk.times(w)) for w in weights], 0),
+        variances=np.maximum([dot(w, market.covariance.times(w)) for w in weights], 0),
         expected_returns=weights @ walk.mean,
+        risks=np.array([mandate.measure(w) for w in weights]),
+        measure=risk,
+        against_benchmark=mandate.has_benchmark,
         gaps=gaps,
         objective=None,
-        gap=float(gaps.max(initial=0)),
-        split=SPLIT,
-        **walk.fields(f"Converged: all {len(levels)} portfolios have a proved relative gap below {options.tol:g}"),
+        gap=float(gaps.max(initial=0)) if proved else None,
+        **solver.fields(f"Converged: all {len(levels)} portfolios have {reached} below {options.tol:g}"),
     )
     warn_unless_converged(result)
     return result
-
-
-class _Tangent:
-    """A frontier portfolio, and the line below the frontier that its multiplier proves:
-    every feasible v has volatility(v) ≥ level + slope·(meanᵀv − target)."""
-
-    def __init__(self, walk: _Walk, target: float, risk_free: float) -> None:
-        verdict = walk.at(target)
-        assert verdict.objective is not None
-        assert verdict.gap is not None
-        self.weights, volatility = verdict.x, math.sqrt(verdict.objective)
-        self.target = target if target > -math.inf else dot(walk.mean, verdict.x)
-        excess = dot(walk.mean, verdict.x) - risk_free
-        if verdict.objective <= 1e-13 * walk.risk.scale:
-            if excess > 1e-6 * walk.row.unit:
-                raise ValueError("the Sharpe ratio is unbounded: a riskless portfolio beats risk_free")
-            self.sharpe, self.level, self.slope = -math.inf, 0.0, 0.0
-        else:
-            self.sharpe = excess / volatility
-            self.level = max(volatility - verdict.gap / volatility, 0.0)
-            self.slope = -verdict.details.multipliers[-1] / walk.row.unit / (2 * volatility)
-        # Positive past the optimum, and linear in the target between the frontier's corners.
-        self.overshoot = (self.slope * (self.target - risk_free) - volatility) * volatility
-
-    def volatility_at(self, level: float) -> float:
-        return float(self.level + self.slope * (level - self.target))
-
-
-def _sharpe_bound(left: _Tangent, right: _Tangent, first: _Tangent, best: float, risk_free: float) -> float:
-    """The highest ratio above three tangents. It is monotone along each, so only corners count."""
-    lines = first, left, right
-    corners = [min(best, 1e12 * (right.target - risk_free) + risk_free)] + [
-        (b.volatility_at(0) - a.volatility_at(0)) / (a.slope - b.slope)
-        for a, b in ((first, left), (first, right), (left, right))
-        if a.slope != b.slope
-    ]
-    # Where a riskless asset earns risk_free the ratio is 0/0; along the next tangent it is constant.
-    return max(
-        (level - risk_free) / max(1e-300, *(line.volatility_at(level) for line in lines))
-        for level in corners
-        if level <= best and (first.level > 0 or level - risk_free > 1e-7 * (right.target - risk_free))
-    )
-
-
-@shows_options
-def max_sharpe(
-    returns: Any = None,
-    *,
-    mean: Any = None,
-    cov: Any = None,
-    risk_free: float = 0.0,
-    bounds: Any = (0, 1),
-    groups: Any = None,
-    shrinkage: float | str = 0.0,
-    **keywords: Unpack[Keywords],
-) -> PortfolioResult:
-    """Maximise (meanᵀw − risk_free)/√(wᵀCw), with ``risk_free`` per period like the returns.
-
-    ``sharpe`` is the ratio per period, ``objective`` its negative, and ``gap`` a proved bound on how
-    much higher it could be. The other arguments are those of :func:`markowitz`.
-
-    >>> max_sharpe(mean=[0.1, 0.3], cov=[[1.0, 0.0], [0.0, 1.0]]).weights.round(6)
-    array([0.25, 0.75])
-    """
-    options = Options.of(keywords)
-    market, risk_free = market_from(returns, mean, cov, shrinkage), number(risk_free, "risk_free")
-    walk = _Walk(market, limits_from(market, bounds, groups, None, 0.0), options)
-    best = walk.row.best
-    if best <= risk_free:
-        raise InfeasibleError(
-            f"no portfolio beats risk_free = {risk_free:g}: the best return is {best:.10g} per period"
-        )
-    with blas_threads(keep="numpy"):
-        first = left = right = _Tangent(walk, -math.inf, risk_free)
-        stride = float(np.ptp(walk.mean))
-        while right.overshoot <= 0 and right.target < best and not walk.halted:
-            if stride > 1e6 * np.ptp(walk.mean):
-                raise ValueError("the Sharpe ratio keeps rising with leverage and has no maximum; set bounds")
-            left, right = right, _Tangent(walk, min(max(right.target, risk_free) + stride, best), risk_free)
-            stride *= 2
-        for attempt in range(200):
-            found = max(right, left, key=lambda tangent: tangent.sharpe)
-            gap = max(_sharpe_bound(left, right, first, best, risk_free) - found.sharpe, 0.0)
-            if gap <= options.tol * found.sharpe or walk._failure or right.overshoot <= 0:
-                break
-            # The secant is exact between corners; halving guarantees progress across them.
-            share = 0.5 if attempt % 2 else left.overshoot / (left.overshoot - right.overshoot)
-            middle = _Tangent(walk, left.target + share * (right.target - left.target), risk_free)
-            left, right = (left, middle) if middle.overshoot > 0 else (middle, right)
-    if not gap <= options.tol * found.sharpe and walk._failure is None:
-        walk._failure = Run(Status.MAX_ITER, f"The search along the frontier left a gap of {gap:.1e}", [])
-    fields = walk.fields(f"Converged: the Sharpe ratio is within {gap:.1e} of the highest")
-    return portfolio_result(market, found.weights, objective=-found.sharpe, gap=gap, sharpe=found.sharpe, **fields)

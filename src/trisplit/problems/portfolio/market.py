@@ -3,27 +3,29 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from trisplit._checks import Array, as_floats, is_pandas, real_array
+from trisplit._checks import Array, Labelled, MatrixLike, as_floats, is_pandas, real_array
 from trisplit._errors import DataWarning, warn
+from trisplit.core.curvature import Curvature, DenseCurvature
 from trisplit.problems.labels import is_default_index, listed, require_unique, square_in_order, vector_in_order
-from trisplit.problems.portfolio.risk import DenseRisk, FactorModel, Risk, checked_covariance, sample_risk, shrunk
+from trisplit.problems.portfolio.covariance import FactorModel, checked_covariance, sample_covariance, shrunk
+
+_PRICE_LIKE = 0.5  # No asset returns this much in an average period.
 
 
-@dataclass
+@dataclass(slots=True)
 class Market:
-    labels: Any  # A pandas Index, or None.
+    labels: Labelled  # A pandas Index, or None.
     mean: Array | None
-    risk: Risk
-    periods: int | None
+    covariance: Curvature
+    returns: Array | None
     shrinkage: float
 
     @property
     def size(self) -> int:
-        return len(self.risk.diagonal)
+        return len(self.covariance.diagonal)
 
     def required_mean(self, purpose: str) -> Array:
         if self.mean is None:
@@ -33,9 +35,14 @@ class Market:
     def name(self, asset: int) -> str:
         return f"asset {asset}" if self.labels is None else str(self.labels[asset])
 
-    def positions(self, assets: Any, name: str) -> Array:
-        """Where these assets stand: by label if there are labels, and otherwise by number."""
-        assets = list(assets)
+    def positions(self, assets: Labelled, name: str) -> Array:
+        """Where these assets stand: by a mask, or by label if there are labels, and otherwise by number."""
+        are_numbers = isinstance(assets, np.ndarray) and assets.dtype.kind in "iu" and self.labels is None
+        if are_numbers and ((assets >= 0) & (assets < self.size)).all():
+            return np.ravel(assets)
+        given, assets = assets, list(assets)
+        if assets and all(isinstance(asset, bool | np.bool_) for asset in assets):
+            return np.flatnonzero(self.per_asset(given if is_pandas(given) else assets, f"the mask of {name}", 0.0))
         if self.labels is not None:
             places = self.labels.get_indexer(assets)
         else:
@@ -44,7 +51,7 @@ class Market:
             raise ValueError(f"{name} names unknown assets: {listed([a for a, p in zip(assets, places) if p < 0])}")
         return np.asarray(places)
 
-    def per_asset(self, value: Any, name: str, default: float, allow_inf: bool = False) -> Array:
+    def per_asset(self, value: Labelled, name: str, default: float, allow_inf: bool = False) -> Array:
         """A number, a vector, or a Series or dict in which unnamed assets take ``default``."""
         result = np.empty(self.size)
         if type(value) in (int, float) and (math.isfinite(value) or (allow_inf and value == value)):
@@ -64,17 +71,17 @@ class Market:
         result[:] = array
         return result
 
-    def labelled(self, weights: Array, index: Any = None) -> Any:
+    def labelled(self, weights: Array, index: Array | None = None, name: str = "weight") -> Labelled:
         if self.labels is None:
             return weights
         import pandas as pd
 
         if weights.ndim == 1:
-            return pd.Series(weights, self.labels, name="weight")
+            return pd.Series(weights, self.labels, name=name)
         return pd.DataFrame(weights, pd.Index(index, name="target"), self.labels)
 
 
-def _labels(returns: Any, mean: Any, cov: Any) -> Any:
+def _labels(returns: MatrixLike, mean: MatrixLike, cov: MatrixLike) -> Labelled:
     if is_pandas(returns) and returns.ndim == 2:
         return returns.columns
     table = cov.loadings if isinstance(cov, FactorModel) else cov
@@ -85,7 +92,7 @@ def _labels(returns: Any, mean: Any, cov: Any) -> Any:
     return None
 
 
-def _returns_and_means(returns: Any, labels: Any) -> tuple[Array, Array]:
+def _returns_and_means(returns: MatrixLike, labels: Labelled) -> tuple[Array, Array]:
     array = as_floats(returns, "returns", ndim=2).astype(float, copy=False)
     if len(array) < 2:
         raise ValueError("returns needs at least 2 rows (periods) to estimate a variance")
@@ -97,12 +104,12 @@ def _returns_and_means(returns: Any, labels: Any) -> tuple[Array, Array]:
             f"returns holds NaN for asset(s) {listed(gaps if labels is None else labels[gaps])}. A gap is not "
             "a return of 0: drop those rows (returns.dropna()) or those assets"
         )
-    if means[0] > 0.5 and means.min() > 0.5 and array.min() > 0:
+    if means[0] > _PRICE_LIKE and means.min() > _PRICE_LIKE and array.min() > 0:
         warn("returns look like prices or price relatives; pass simple returns, such as 0.01", DataWarning)
     return array, means
 
 
-def market_from(returns: Any, mean: Any, cov: Any, shrinkage: Any) -> Market:
+def market_from(returns: MatrixLike, mean: MatrixLike, cov: MatrixLike, shrinkage: float | str) -> Market:
     if (returns is None) == (cov is None):
         raise ValueError("give either returns, or cov (with mean), but not both")
     labels = _labels(returns, mean, cov)
@@ -111,14 +118,14 @@ def market_from(returns: Any, mean: Any, cov: Any, shrinkage: Any) -> Market:
     means = None
     if returns is not None:
         returns, means = _returns_and_means(returns, labels)
-        risk = sample_risk(returns, means)
+        risk = sample_covariance(returns, means)
     elif isinstance(cov, FactorModel):
-        risk = cov._risk(labels)
+        risk = cov._curvature(labels)
     else:
-        risk = DenseRisk(checked_covariance(square_in_order(cov, labels, "cov"), "cov"))
+        risk = DenseCurvature(checked_covariance(square_in_order(cov, labels, "cov"), "cov"))
     if mean is not None:
         means = real_array(vector_in_order(mean, labels, "mean"), "mean", ndim=1).astype(float)
         if len(means) != len(risk.diagonal):
             raise ValueError(f"mean has {len(means)} entries, but there are {len(risk.diagonal)} assets")
     risk, intensity = shrunk(risk, shrinkage, returns)
-    return Market(labels, means, risk, None if returns is None else len(returns), intensity)
+    return Market(labels, means, risk, returns, intensity)

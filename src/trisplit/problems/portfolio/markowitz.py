@@ -1,117 +1,97 @@
-"""The minimum-risk portfolio (Section 6.1 of the paper)."""
+"""One portfolio for a mandate (Section 6.1 of the paper, and beyond)."""
 
-import contextlib
-from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack
 
-import numpy as np
-
-from trisplit._checks import Array, number
-from trisplit._linalg import blas_threads, dot
-from trisplit.problems.portfolio.limits import Limits, ReturnRow, limits_from
-from trisplit.problems.portfolio.market import Market, market_from
-from trisplit.problems.portfolio.solve import SPLIT, solve_portfolio
-from trisplit.solver.driver import warn_unless_converged
+from trisplit._checks import Labelled, MatrixLike, non_negative, number
+from trisplit.problems.portfolio.demands import Demands, Ranges
+from trisplit.problems.portfolio.mandate import Attitude, Mandate
+from trisplit.problems.portfolio.market import market_from
+from trisplit.problems.portfolio.measures import Variance
+from trisplit.problems.portfolio.report import PortfolioResult, portfolio_result
 from trisplit.solver.options import Keywords, Options, shows_options
-from trisplit.solver.result import Result
+from trisplit.terms.term import Term
 
 
-@dataclass(kw_only=True, repr=False, eq=False)
-class PortfolioResult(Result):
-    """A :class:`Result` for one portfolio. Figures are per period of the input, never annualised.
-
-    >>> import trisplit as ts
-    >>> result = ts.markowitz(mean=[0.1, 0.2], cov=[[1.0, 0.0], [0.0, 1.0]])
-    >>> round(result.variance, 6), round(result.expected_return, 6)
-    (0.5, 0.15)
-    """
-
-    weights: Any
-    variance: float
-    expected_return: float | None
-    shrinkage: float
-    turnover: float | None = None
-    """Σ|weights − holdings|, where holdings were given."""
-    sharpe: float | None = None
-    """Set by :func:`max_sharpe`."""
-
-
-def portfolio_result(market: Market, weights: Array, **fields: Any) -> PortfolioResult:
-    labelled = market.labelled(weights)
-    result = PortfolioResult(
-        x=labelled,
-        weights=labelled,
-        variance=max(dot(weights, market.risk.times(weights)), 0.0),
-        expected_return=None if market.mean is None else dot(market.mean, weights),
-        shrinkage=market.shrinkage,
-        split=SPLIT,
-        **fields,
-    )
-    warn_unless_converged(result)
-    return result
-
-
-def earlier_weights(market: Market, warm_start: Result | None) -> Array | None:
-    if warm_start is None:
-        return None
-    weights = warm_start.x
-    if np.ndim(weights) == 2:  # A frontier: begin at its first portfolio.
-        weights = weights.iloc[0] if hasattr(weights, "iloc") else weights[0]
-    return market.per_asset(weights, "warm_start", 0.0)
+def _distance_from_target(mandate: Mandate, target: float) -> Variance:
+    """On Σw = budget the mean of (aᵀw − target)² is the variance over n, plus the squared mean excess."""
+    market, budget = mandate.market, mandate.limits.budget
+    if mandate.has_benchmark or mandate.goal.caps or not budget:
+        raise ValueError('risk="target" takes no benchmark, no cap on risk, and no budget of 0; use "variance"')
+    factor = 1 if market.returns is None else 1 - 1 / len(market.returns)
+    curvature = market.covariance.changed(factor, outer=market.required_mean("target") - target / budget)
+    measure = Variance(curvature, mandate.variance.benchmark)
+    measure.name = "target"
+    return measure
 
 
 @shows_options
 def markowitz(
-    returns: Any = None,
+    returns: MatrixLike = None,
     *,
-    mean: Any = None,
-    cov: Any = None,
+    mean: Labelled = None,
+    cov: MatrixLike = None,
     target: float | str | None = None,
-    bounds: Any = (0, 1),
+    bounds: Labelled = (0, 1),
     risk: str = "variance",
-    groups: Any = None,
-    holdings: Any = None,
-    turnover_cost: Any = 0.0,
+    groups: Ranges | None = None,
+    holdings: Labelled = None,
+    turnover_cost: Labelled = 0.0,
     shrinkage: float | str = 0.0,
+    level: float = 0.95,
+    max_volatility: float | None = None,
+    max_risk: float | None = None,
+    risk_aversion: float | None = None,
+    budget: float = 1.0,
+    leverage: float | None = None,
+    exposures: Ranges | None = None,
+    benchmark: Labelled = None,
+    max_turnover: float | None = None,
+    extra: Term | None = None,
     **keywords: Unpack[Keywords],
 ) -> PortfolioResult:
-    """Minimise wᵀCw + Σ turnover_costᵢ|wᵢ − holdingsᵢ| subject to Σw = 1, meanᵀw ≥ target and the limits.
+    """Minimise risk(w − benchmark) + Σ turnover_costᵢ|wᵢ − holdingsᵢ| + extra(w) within the limits.
+
+    With ``risk_aversion`` the first part is risk_aversion·risk − meanᵀw. With ``max_volatility`` or
+    ``max_risk`` alone it is −meanᵀw: the highest return under that cap. All figures are per period.
 
     Give ``returns`` (simple returns, a row per period), or ``cov`` (a matrix or a :class:`FactorModel`)
-    with ``mean``. ``target="mean"`` is the mean of the assets' means. ``risk="target"`` minimises the
-    mean of (aᵀw − target)² over the periods instead of the variance. ``bounds`` is (lower, upper), each
-    a number, a vector, a dict or Series by asset, or ``None``. ``groups`` maps a name to (assets, lower,
-    upper). ``shrinkage`` is a number from 0 to 1 or ``"ledoit-wolf"``. The run stops on a proved
-    ``gap``. The other options are those of :func:`minimize`.
+    with ``mean``. ``shrinkage`` is a number from 0 to 1 or ``"ledoit-wolf"``. ``risk`` is
+    ``"variance"``, ``"cvar"`` or ``"cdar"`` at this ``level``, ``"mad"``, ``"semivariance"``,
+    ``"worst"``, or ``"target"``, the mean of (aᵀw − target)² over the periods.
+
+    The limits are Σw = budget, meanᵀw ≥ target (``"mean"`` is the mean of the assets' means),
+    Σ|w| ≤ leverage and Σ|w − holdings| ≤ max_turnover. ``bounds`` is (lower, upper), each a number, a
+    vector, a dict or Series by asset, or ``None``. ``groups`` maps a name to (assets, lower, upper),
+    and ``exposures`` to (coefficients, lower, upper). Limits that conflict raise
+    :class:`InfeasibleError`. The run stops on a proved ``gap``; its options are those of :func:`minimize`.
 
     >>> markowitz(mean=[0.1, 0.2], cov=[[1.0, 0.0], [0.0, 1.0]], target=0.18).weights.round(6)
     array([0.2, 0.8])
+    >>> markowitz([[0.1, -0.1], [-0.3, 0.1]], risk="worst").weights.round(6)
+    array([0.333333, 0.666667])
     """
     options = Options.of(keywords)
-    if risk not in ("variance", "target"):
-        raise ValueError(f'risk must be "variance" or "target", not {risk!r}')
     if risk == "target" and target is None:
         raise ValueError('risk="target" measures the distance from a target: give target, or target="mean"')
     market = market_from(returns, mean, cov, shrinkage)
-    limits: Limits = limits_from(market, bounds, groups, holdings, turnover_cost)
-    minimised = market.risk
+    demands = Demands(bounds, budget, groups, exposures, leverage, holdings, turnover_cost, max_turnover)
+    attitude = Attitude("variance" if risk == "target" else risk, level, benchmark, max_volatility, max_risk, extra)
+    mandate = Mandate(market, demands, attitude, options)
+    goal, limits = mandate.goal, mandate.limits
     if target is not None:
-        means = market.required_mean("target")
-        level = float(means.mean()) if isinstance(target, str) and target == "mean" else number(target, "target")
-        limits = ReturnRow(means, limits).at_least(level)
+        is_mean = isinstance(target, str) and target == "mean"
+        least = float(market.required_mean("target").mean()) if is_mean else number(target, "target")
+        limits = mandate.with_target(least)
         if risk == "target":
-            # On Σw = 1 the mean of (aᵀw − target)² is the variance over n, plus the squared mean excess.
-            minimised = minimised.changed(1 - 1 / market.periods if market.periods else 1, outer=means - level)
-    # Below this size no BLAS call is threaded, and changing the threads would cost more than the solve.
-    with blas_threads(keep="numpy") if market.size > 90 else contextlib.nullcontext():
-        run = solve_portfolio(minimised, limits, options, earlier_weights(market, options.warm_start))
-    assert run.verdict is not None
-    weights = run.verdict.x
+            mandate.measure = _distance_from_target(mandate, least)
+            goal.risks = {mandate.measure: 1.0}
+    if risk_aversion is not None or goal.caps:
+        weight = non_negative(0.0 if risk_aversion is None else risk_aversion, "risk_aversion")
+        goal.risks = {mandate.measure: weight} if weight else {}
+        goal.linear = -market.required_mean("risk_aversion, or a cap on risk,")
+    with mandate.threads():
+        found = mandate.solver.solve(goal, limits)
+    searched = f"Converged: the relative proved gap is {found.error(options.tol):.1e} (tol = {options.tol:g})"
     return portfolio_result(
-        market,
-        weights,
-        objective=run.verdict.objective,
-        gap=run.verdict.gap,
-        turnover=None if holdings is None else float(np.abs(weights - limits.holdings).sum()),
-        **run.fields(options),
+        mandate, limits, found, **mandate.solver.fields(searched if goal.caps and found.proved else None)
     )

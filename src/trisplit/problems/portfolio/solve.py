@@ -1,222 +1,159 @@
-"""One portfolio problem on the splitting core, in centred and equilibrated form."""
+"""The runs behind one answer: which formulation each goal takes, and how they ended."""
 
-import functools
+import contextlib
+import dataclasses
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from trisplit._checks import Array
-from trisplit._compiled import compiled
-from trisplit._linalg import DOUBLE, dot, norm
-from trisplit.core.function import Function, Step
-from trisplit.core.linear_maps import LinearMap, largest_eigenvalue
-from trisplit.methods.formulation import Piece, Roles, formulate
-from trisplit.methods.splitting import Start, State
-from trisplit.problems.portfolio.certificate import certify
+from trisplit._errors import InfeasibleError
+from trisplit.methods.splitting import State
+from trisplit.newton.support import CONFLICT
+from trisplit.problems.portfolio.caps import under_cap
+from trisplit.problems.portfolio.conflicts import apart, culprits, feasible_point, joined
+from trisplit.problems.portfolio.general import General
+from trisplit.problems.portfolio.goal import Cap, Goal, Solution, UnboundedError
 from trisplit.problems.portfolio.limits import Limits
-from trisplit.problems.portfolio.risk import Risk
-from trisplit.problems.portfolio.support import Support, finish
-from trisplit.solver.driver import Judge, Run, Verdict, drive
+from trisplit.problems.portfolio.quadratic import Quadratic, is_quadratic
+from trisplit.solver.driver import Run, drive
 from trisplit.solver.options import Options
-from trisplit.terms.base import is_close
-from trisplit.terms.thresholds import prox_with_budget
+from trisplit.solver.result import Record, Status
+from trisplit.solver.views import viewed
+from trisplit.terms.quadratics import SquaredL2
 
-_FIRST_WORKING_SET = 400
-SPLIT = "g = bounds, budget and turnover cost\nf = target and group limits\nh = risk, centred on the budget"
-
-
-class _Budget(Function):
-    """The bounds, the budget and the turnover cost, in the variable u = w/unit."""
-
-    constrains = True
-
-    def __init__(self, limits: Limits, unit: Array) -> None:
-        self.unit, self.charge = unit, limits.cost * unit
-        self.lower, self.upper, self.holdings = (limits.lower / unit, limits.upper / unit, limits.holdings / unit)
-        self._normal = unit / dot(unit, unit)
-
-    def along_budget(self, vector: Array) -> Array:
-        """The part of a vector that lies in the plane Σw = 0."""
-        return np.asarray(vector - vector.dot(self.unit) * self._normal)
-
-    def value_at(self, x: Array) -> float:
-        return dot(self.charge, np.abs(x - self.holdings))
-
-    def prox_at(self, v: Array, step: Step) -> Array:
-        return prox_with_budget(v, self.unit, 1.0, self.lower, self.upper, self.holdings, step * self.charge)
+_EXACT = 1e-11  # The tol of a solve that decides whether a limit can be met,
+_EXACT_STEPS = 400  # and its max_iter.
+_RIDGES = np.logspace(-1, -9, 5)
+_PART = 0.02  # Of tol, for a solve whose bound is only part of the answer's.
 
 
-class _CentredRisk(Function):
-    """wᵀCw. Across the budget plane its curvature is large and irrelevant, so the gradient leaves that out."""
+class Solver:
+    def __init__(self, options: Options, start: Array | None = None) -> None:
+        self.options, self._start, self.split = options, start, Quadratic.split
+        self.history: list[Record] = []
+        self.last: Run | None = None
+        self.failure: Run | None = None
+        self._safest: tuple[Limits | None, dict[tuple[Cap, ...], Solution]] = None, {}
 
-    smooth = True
+    @property
+    def halted(self) -> bool:
+        return self.failure is not None and self.failure.status is not Status.MAX_ITER
 
-    def __init__(self, risk: Risk, budget: _Budget) -> None:
-        self._risk, self._budget, self._twice_unit = risk, budget, 2 * budget.unit
+    def interrupt(self) -> None:
+        self.failure = Run(Status.STOPPED, "Interrupted", [], interrupted=True)
 
-    @functools.cached_property
-    def lipschitz(self) -> float:
-        return largest_eigenvalue(lambda u: self.gradient_at(self._budget.along_budget(u)), self._twice_unit.shape)
+    def exactly(self, goal: Goal, limits: Limits, near: Solution | None = None) -> Solution:
+        """As well as rounding allows, by the default method, and unseen. No answer could be given without it."""
+        solver = Solver(Options(tol=_EXACT, max_iter=_EXACT_STEPS))
+        found = solver.solve(goal, limits, near)
+        if solver.failure is not None and solver.failure.interrupted:
+            raise KeyboardInterrupt
+        return found
 
-    def strong_convexity(self) -> float:
-        values = self._risk.spectrum()[0]
-        return 2 * max(float(values.min()), 0.0) if len(values) == len(self._twice_unit) else 0.0
+    def inside(self, limits: Limits, near: Array | None = None) -> Array:
+        if limits.inside is None:
+            limits.inside = feasible_point(limits, near, self.exactly)
+        return limits.inside
 
-    def value_at(self, x: Array) -> float:
-        w = x * self._budget.unit
-        return dot(w, self._risk.times(w))
+    def _drive(self, judge: Quadratic | General, states: Iterator[State], options: Options) -> Run:
+        run, done = drive(states, judge, options), len(self.history)
+        self.history += [r._replace(iteration=done + r.iteration) for r in run.history] if done else run.history
+        self.last, self.split = run, judge.split
+        return run
 
-    def gradient_at(self, x: Array) -> Array:
-        return self._budget.along_budget(self._twice_unit * self._risk.times(x * self._budget.unit))
+    def _run(
+        self, goal: Goal, limits: Limits, near: Solution | None, tol: float, safe: Array | None = None
+    ) -> Solution:
+        """``safe`` meets the goal's cap, if it has one."""
+        options = self.options if tol == self.options.tol else dataclasses.replace(self.options, tol=tol)
+        start, runs = self._start if near is None else near.weights, []
+        judge: Quadratic | General
+        if is_quadratic(goal):
+            judge = Quadratic(goal, limits, options, lambda: self.inside(limits, start))
+            fits = near is not None and len(near.multipliers) == len(limits.least)
+            runs.append(self._drive(judge, judge.states(start, near.multipliers if near and fits else None), options))
+        used = len(runs[0].history) if runs else 0
+        if not runs or (runs[0].status is Status.MAX_ITER and used < options.max_iter):
+            options = dataclasses.replace(options, max_iter=options.max_iter - used, warm_start=None)
+            judge = General(goal, limits, options, self.inside(limits, start) if safe is None else safe)
+            runs.append(self._drive(judge, judge.states(start), viewed(options, np.asarray, judge.weights_in)))
+        found: list[Solution] = [run.verdict.details for run in runs if run.verdict]
+        if runs[-1].status is Status.CONVERGED:
+            return found[-1]
+        self.failure = runs[-1]
+        return min(found or [judge.fallback()], key=lambda solution: solution.error(tol))
 
-    def first_step(self, x: Array) -> float:
-        """From two power iterations, which fall short of L; the method backtracks if they fall too short."""
-        direction = self.gradient_at(x)
-        for _ in range(2):
-            length, direction = norm(direction), self.gradient_at(direction)
-        return (
-            1.2 * length / norm(direction)
-            if norm(direction) > 1e-9 * self._risk.scale * length
-            else 1 / self._risk.scale
-        )
+    def _least(self, goal: Goal, limits: Limits, cap: Cap, near: Solution | None) -> Solution:
+        """The least of a risk. If some position only gains, enough of it to meet the cap."""
+        with contextlib.suppress(UnboundedError):
+            return self.solve(goal, limits, near)
+        for ridge in cap.measure.scale * _RIDGES:
+            found = self.solve(dataclasses.replace(goal, extra=(*goal.extra, SquaredL2(ridge))), limits, near)
+            found.objective, found.gap = cap.measure(found.weights), math.inf
+            if found.objective < cap.most:
+                break
+        return found
 
-
-class _Rows(Function):
-    """least ≤ row·u ≤ most for one unit row; or least ≤ u ≤ most, where a linear map comes first."""
-
-    indicator = constrains = True
-
-    def __init__(self, least: Array, most: Array, row: Array | None) -> None:
-        self._least, self._most, self._row = least, most, row
-
-    def value_at(self, x: Array) -> float:
-        return 0.0 if is_close(x, self.prox_at(x, 1.0)) else math.inf
-
-    def prox_at(self, v: Array, step: Step) -> Array:
-        if self._row is None:
-            return np.clip(v, self._least, self._most)
-        level = dot(self._row, v)
-        excess = level - min(max(level, self._least[0]), self._most[0])
-        return v - excess * self._row if excess else v
-
-
-@compiled
-def _centred_rows(rows: Array, least: Array, most: Array, unit: Array) -> tuple[Array, Array, Array, Array]:
-    """The rows after the budget's, as unit vectors in its plane, with their lengths there and their limits."""
-    count = len(rows) - 1
-    centred, figures = np.zeros((count, len(unit))), np.empty((3, count))
-    for r in range(count):
-        offset, total, length = 0.0, 0.0, 0.0
-        for i in range(len(unit)):
-            offset += rows[r + 1, i] * unit[i] ** 2
-            total += unit[i] ** 2
-        offset /= total
-        for i in range(len(unit)):
-            length += ((rows[r + 1, i] - offset) * unit[i]) ** 2
-        # A row that is constant on the plane was checked with the limits, and is left out.
-        figures[0, r], figures[1, r], figures[2, r] = np.inf, -np.inf, np.inf
-        if length > 1e-24:
-            figures[0, r] = length = np.sqrt(length)
-            figures[1, r], figures[2, r] = (least[r + 1] - offset) / length, (most[r + 1] - offset) / length
-            for i in range(len(unit)):
-                centred[r, i] = (rows[r + 1, i] - offset) * unit[i] / length
-    return centred, figures[0], figures[1], figures[2]
-
-
-class _Problem(Judge):
-    first_look = 3
-
-    def __init__(self, risk: Risk, limits: Limits, options: Options) -> None:
-        self._risk, self._limits, self._tol = risk, limits, options.tol
-        size = len(risk.diagonal)
-        unit = np.ones(size)
-        if options.method is None:  # Powers of two, so that bounds survive the round trip exactly.
-            unit = np.exp2(np.rint(-0.5 * np.log2(np.maximum(risk.diagonal / risk.scale, 1e-3))))
-        self._budget = _Budget(limits, unit)
-        self._centred = _CentredRisk(risk, self._budget)
-        roles = Roles(self._pieces(), Piece(self._budget), self._centred, (size,))
-        self.formulation = formulate(roles, DOUBLE)
-        self.formulation.operators.reveal = lambda u: u[:size] * unit
-        self._looks, self._out_of_time = 0, options.out_of_time
-
-    def _pieces(self) -> list[Piece]:
-        limits, unit = self._limits, self._budget.unit
-        if len(limits.rows) == 1:
-            return []
-        rows, self._lengths, least, most = _centred_rows(limits.rows, limits.least, limits.most, unit)
-        self._rows = rows
-        if len(rows) == 1:
-            return [Piece(_Rows(least, most, rows[0]))]
-        K = LinearMap(lambda u: rows @ u, lambda y: y @ rows, unit.shape, least.shape)
-        return [Piece(_Rows(least, most, None), K)]
-
-    def start(self, weights: Array | None) -> Start:
-        unit = self._budget.unit
-        x = self._budget._normal if weights is None else weights / unit
-        self.formulation.operators.step = self._centred.first_step(x)
-        return Start(self.formulation.embed(x))
-
-    def _guess(self, state: State) -> Support:
-        limits, w = self._limits, state.operators.reveal(state.x)
-        side = np.sign(w - limits.holdings) * ((limits.lower < w) & (w < limits.upper))
-        multipliers = np.zeros(len(limits.rows))
-        if len(multipliers) > 1:
-            dual = self.formulation.evidence_for_f(state)[0].dual
-            multipliers[1:] = (self._rows @ dual if len(self._rows) == 1 else dual) / self._lengths
-            multipliers[np.abs(multipliers) < 1e-13 * self._risk.scale] = 0
-        return Support(w, side, np.where(limits.least == limits.most, 1.0, np.sign(multipliers)), multipliers)
-
-    def _working_set(self, guess: Support) -> Support:
-        """Early iterates hold nearly every asset, and the optimum few. Begin with the largest holdings."""
-        limits, most = self._limits, _FIRST_WORKING_SET * self._looks**2
-        if len(guess.side) < 2 * most or limits.lower.any() or limits.cost.any() or self._risk.has_cheap_solves:
-            return guess
-        guess, above_floor = guess.copy(), np.where(guess.side != 0, guess.weights, -np.inf)
-        dropped = np.argsort(-above_floor)[most:]
-        dropped = dropped[guess.side[dropped] != 0]
-        guess.weights[dropped] = guess.side[dropped] = 0
-        return guess
-
-    def assess(self, state: State, final: bool) -> Verdict:
-        self._looks += 1
-        guess = self._guess(state)
-        # A run cut short before its first look reports its own iterate.
-        support = (
-            None
-            if final
-            else finish(
-                self._risk, self._limits, self._working_set(guess), min(20 + 20 * self._looks, 300), self._out_of_time
+    def _safest_under(self, goal: Goal, limits: Limits, cap: Cap, near: Solution | None) -> Solution:
+        """The least of a capped risk, which shows whether the cap can be met. ``goal`` lacks this cap."""
+        self._safest = self._safest if self._safest[0] is limits else (limits, {})
+        known, least = self._safest[1], goal.instead({cap.measure: 1.0})
+        if (cap, *goal.caps) in known:
+            return known[(cap, *goal.caps)]
+        found = self._least(least, limits, cap, near)
+        slack = CONFLICT * abs(cap.most) + found.rounding
+        if found.objective > cap.most + slack >= found.lower and not self.halted:
+            found = self.exactly(least, limits, found)
+        if found.objective > cap.most + slack:
+            if found.lower <= cap.most and found.error(_EXACT) > _EXACT:
+                raise ValueError(f"the solve ended before it could tell whether {cap.kind} can be met")
+            others = culprits(limits, found.multipliers, found.at_bounds) + [k for k, p in found.at_caps.items() if p]
+            asked, best = apart(cap.figure(cap.most), cap.figure(found.objective))
+            raise InfeasibleError(
+                f"{cap.kind} = {asked} cannot be met: the least within the limits is {best} per period, "
+                f"held up by {joined(others + ['extra'] * bool(least.extra))}"
             )
+        known[(cap, *goal.caps)] = found
+        return found
+
+    def solve(self, goal: Goal, limits: Limits, near: Solution | None = None, tol: float | None = None) -> Solution:
+        """Weights that meet the limits and the caps, however the runs end."""
+        tol = tol or self.options.tol
+        if not goal.caps:
+            return self._run(goal, limits, near, tol)
+        cap, rest = goal.caps[0], goal.under(*goal.caps[1:])
+        if goal.risks or goal.extra:  # Such a goal often stays within the cap by itself.
+            with contextlib.suppress(UnboundedError):
+                near = self.solve(rest, limits, near, tol)
+                if cap.measure(near.weights) <= cap.most:
+                    return near
+        failure = self.failure if self.halted else None
+        safest = self._safest_under(rest, limits, cap, near)
+        self.failure = self.failure if self.halted else failure
+        cap = cap._replace(most=max(cap.most, cap.measure(safest.weights)))
+        if cap.measure.degree == 1:
+            return self._run(goal.under(cap), limits, near, tol, safest.weights)
+
+        def trial(priced: Goal, near: Solution) -> Solution | None:
+            return None if self.halted else self.solve(priced, limits, near, max(_PART * tol, _EXACT))
+
+        found = under_cap(rest, limits, cap, safest, trial, tol) or dataclasses.replace(
+            safest, objective=goal.value(limits, safest.weights), gap=math.inf, proved=False
         )
-        support = support or self._repaired(guess)
-        verdict = certify(self._risk, self._limits, support.weights, support.multipliers, self._tol)
-        verdict.details = support
-        return verdict
+        self.conclude(found.error(tol) <= tol, f"The search for the price of {cap.kind} left a gap of {found.gap:.1e}")
+        return found
 
-    @functools.cached_property
-    def _anchor(self) -> Array:
-        return self._limits.roomiest()
+    def conclude(self, met: bool, cause: str) -> None:
+        """After a search over several runs, its own gap decides."""
+        if met and not self.halted:
+            self.failure = None
+        elif self.failure is None:
+            self.failure = Run(Status.MAX_ITER, cause, [])
 
-    def _repaired(self, guess: Support) -> Support:
-        """The iterate, moved towards a feasible portfolio until it meets the rows, with a price for the budget."""
-        limits, w = self._limits, guess.weights
-        levels = limits.rows @ w
-        excess = levels - np.clip(levels, limits.least - 1e-14, limits.most + 1e-14)
-        if excess[1:].any():
-            share = np.nan_to_num(excess / (levels - limits.rows @ self._anchor))[1:]
-            w = np.clip(w + min(np.abs(share).max(), 1.0) * (self._anchor - w), limits.lower, limits.upper)
-        slopes = 2 * self._risk.times(w) + guess.multipliers @ limits.rows + guess.side * limits.cost
-        guess.multipliers[0] = -np.median(slopes[guess.side != 0] if guess.side.any() else slopes)
-        return Support(w, guess.side, guess.binding, guess.multipliers)
-
-
-def solve_portfolio(risk: Risk, limits: Limits, options: Options, weights: Array | None) -> Run:
-    """A run whose verdict is always there, with a feasible portfolio and its :class:`Support`."""
-    problem = _Problem(risk, limits, options)
-    run = drive(options.rule.states(problem.formulation.operators, problem.start(weights)), problem, options)
-    if run.verdict is None:
-        size, rows = len(limits.lower), len(limits.rows)
-        fallback = Support(limits.roomiest(), np.zeros(size), np.zeros(rows), np.zeros(rows))
-        run.verdict = certify(risk, limits, fallback.weights, fallback.multipliers, options.tol)
-        run.verdict.details = fallback
-    return run
+    def fields(self, success: str | None = None) -> dict[str, Any]:
+        """Those of a Result. ``success`` is the message for an answer that took several runs."""
+        run = self.failure or (self.last if success is None and self.last else Run(Status.CONVERGED, success or "", []))
+        return run.fields(self.options) | {"n_iter": len(self.history), "history": self.history, "split": self.split}

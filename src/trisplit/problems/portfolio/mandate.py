@@ -1,0 +1,96 @@
+"""Everything that the portfolio functions are told, checked and put together."""
+
+import contextlib
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from trisplit._checks import Array, Labelled, number, positive
+from trisplit._linalg import blas_threads
+from trisplit.problems.portfolio.demands import Demands, limits_from
+from trisplit.problems.portfolio.goal import Cap, Goal, Solution, UnboundedError
+from trisplit.problems.portfolio.limits import Limits, return_row
+from trisplit.problems.portfolio.market import Market
+from trisplit.problems.portfolio.measures import measures_of
+from trisplit.problems.portfolio.solve import Solver
+from trisplit.solver.options import Options
+from trisplit.terms.decomposition import check_shape, summands
+from trisplit.terms.term import Term
+
+_THREADED = 90  # Assets. Below it no BLAS call is threaded, and changing the threads would cost more than the solve.
+
+
+class Attitude(NamedTuple):
+    """To risk."""
+
+    risk: str
+    level: float
+    benchmark: Labelled
+    max_volatility: float | None
+    max_risk: float | None
+    extra: Term | None
+
+
+def _extra_terms(extra: Term | None, size: int) -> tuple[Term, ...]:
+    if extra is None:
+        return ()
+    if not isinstance(extra, Term):
+        raise TypeError(f"extra must be a term or a sum of terms, such as SquaredL2(0.1), not {type(extra).__name__}")
+    try:
+        check_shape(extra, (size,))
+    except ValueError as error:
+        raise ValueError(f"extra does not fit the {size} weights: {error}") from None
+    return cast(tuple[Term, ...], tuple(summands(extra)))
+
+
+class Mandate:
+    """``goal`` is the least risk, with the costs and the extra terms, under the caps."""
+
+    def __init__(self, market: Market, demands: Demands, attitude: Attitude, options: Options) -> None:
+        self.market, self.limits = market, limits_from(market, demands)
+        self.measure, self.variance = measures_of(market, attitude.risk, attitude.level, attitude.benchmark)
+        self.holdings = None if demands.holdings is None else market.per_asset(demands.holdings, "holdings", 0.0)
+        self.has_benchmark, extra = attitude.benchmark is not None, _extra_terms(attitude.extra, market.size)
+        self.goal = Goal({self.measure: 1.0}, np.zeros(market.size), self.limits.costs, extra, self._caps(attitude))
+        self.has_value = all(term.has_value for term in extra)
+        if not self.has_value and any(cap.measure.degree == 2 for cap in self.goal.caps):
+            raise TypeError("with a cap on volatility or semivariance, every term of extra needs its value")
+        self.solver = Solver(options, self._earlier_weights(options))
+
+    def _caps(self, attitude: Attitude) -> tuple[Cap, ...]:
+        """Those on quadratic risks come first, as their prices are searched for around the rest."""
+        caps = []
+        if attitude.max_volatility is not None:
+            caps.append(
+                Cap("max_volatility", self.variance, positive(attitude.max_volatility, "max_volatility") ** 2, 2)
+            )
+        if attitude.max_risk is not None:
+            check = positive if self.measure.degree == 2 else number
+            caps.append(Cap("max_risk", self.measure, check(attitude.max_risk, "max_risk")))
+        return (min(caps, key=lambda cap: cap.most),) if caps and self.measure is self.variance else tuple(caps)
+
+    def _earlier_weights(self, options: Options) -> Array | None:
+        if options.warm_start is None:
+            return None
+        weights = options.warm_start.x
+        if np.ndim(weights) == 2:  # A frontier: begin at its first portfolio.
+            weights = weights.iloc[0] if hasattr(weights, "iloc") else weights[0]
+        return self.market.per_asset(weights, "warm_start", 0.0)
+
+    def threads(self) -> contextlib.AbstractContextManager[None]:
+        is_small = self.market.size <= _THREADED and self.measure is self.variance and not self.goal.extra
+        return contextlib.nullcontext() if is_small else blas_threads(keep="numpy")
+
+    def with_target(self, target: float) -> Limits:
+        return self.limits.with_target(*return_row(self.market.required_mean("target")), target)
+
+    def highest_return(self) -> Solution | None:
+        """The solution for minus the mean, or ``None`` if the return has no bound."""
+        goal = self.goal.instead({}, -self.market.required_mean("a frontier"))
+        try:
+            if goal.caps or goal.extra:
+                return self.solver.solve(goal, self.limits)
+            is_free = len(self.limits.least) == 1 and np.isinf([self.limits.lower, self.limits.upper]).all()
+            return None if is_free and np.ptp(goal.linear) else self.solver.exactly(goal, self.limits)
+        except UnboundedError:
+            return None

@@ -1,0 +1,124 @@
+"""Risk parity: the minimiser of ½yᵀCy − Σ budgetᵢ log yᵢ has yᵢ(Cy)ᵢ = budgetᵢ, and is scaled to add up to 1."""
+
+import math
+from typing import Unpack
+
+import numpy as np
+
+from trisplit._checks import Array, Labelled, MatrixLike
+from trisplit._linalg import DOUBLE, ROUNDING, dot
+from trisplit.core.curvature import Curvature
+from trisplit.methods.splitting import State
+from trisplit.newton.finish import Plan
+from trisplit.problems.labels import listed
+from trisplit.problems.portfolio.demands import Demands
+from trisplit.problems.portfolio.goal import Solution
+from trisplit.problems.portfolio.mandate import Attitude, Mandate
+from trisplit.problems.portfolio.market import Market, market_from
+from trisplit.problems.portfolio.report import PortfolioResult, portfolio_result
+from trisplit.solver.driver import Judge, Verdict, drive
+from trisplit.solver.options import Keywords, Options, shows_options
+from trisplit.solver.problem import Problem
+from trisplit.solver.result import Status
+from trisplit.solver.running import Course
+from trisplit.terms.base import added
+from trisplit.terms.data_fit import LeastSquares
+from trisplit.terms.entrywise import LogBarrier
+from trisplit.terms.quadratics import SquaredL2
+from trisplit.terms.term import Term
+
+_RISKLESS = 1e-13  # Of a typical asset's variance.
+_SUSPICIOUS = 60  # Iterations, after which a riskless portfolio is looked for. With one there is no answer.
+
+
+def _budgets(market: Market, budgets: Labelled) -> Array:
+    shares = market.per_asset(1.0 if budgets is None else budgets, "budgets", 0.0)
+    if shares.min() < 0 or not shares.any():
+        raise ValueError("budgets must not be negative, and at least one must be positive")
+    riskless = np.flatnonzero((shares > 0) & (market.covariance.diagonal <= 0))
+    if len(riskless):
+        raise ValueError(
+            f"{listed([market.name(i) for i in riskless.tolist()])} can carry no risk; give a budget of 0 there"
+        )
+    return np.asarray(shares / shares.sum())
+
+
+class _Parity(Judge):
+    """The variable is y times the volatilities, for the assets that have a budget."""
+
+    order = 1.0
+
+    def __init__(self, mandate: Mandate, shares: Array) -> None:
+        self._mandate, self._held, covariance = mandate, shares > 0, mandate.market.covariance
+        self.shares, self.volatilities = shares[self._held], np.sqrt(covariance.diagonal[self._held])
+        self.problem, self._checked = Problem(added(self._terms(covariance)), self.shares.shape), False
+
+    def _terms(self, covariance: Curvature) -> list[Term]:
+        factored, terms = covariance.factored(), [LogBarrier(self.shares)]
+        root, specific = factored.loadings[self._held].T / self.volatilities, factored.specific[self._held]
+        smooth = [SquaredL2(specific / self.volatilities**2)] * bool(specific.any())
+        return [*terms, *smooth, *([LeastSquares(root, np.zeros(len(root)))] if root.size else [])]
+
+    def verdict(self, x: Array) -> Verdict:
+        """By duality the least of volatility/Πw^budget is within exp(−KL(budgets, shares)) of its value here."""
+        weights = np.zeros(len(self._held))
+        weights[self._held] = x / self.volatilities / np.sum(x / self.volatilities)
+        parts = self._mandate.variance.parts(weights)[self._held]
+        objective = math.sqrt(max(parts.sum(), 0.0)) / math.exp(dot(self.shares, np.log(weights[self._held])))
+        misses = parts / parts.sum() / self.shares - 1
+        divergence = dot(self.shares, misses - np.log1p(misses)) if misses.min() > -1 else math.inf
+        gap = objective * (ROUNDING * DOUBLE - math.expm1(-divergence))
+        error = float(np.abs(misses).max()) if parts.sum() > 0 else math.inf
+        return Verdict(weights, objective, gap, max(error, gap / (objective or 1.0)))
+
+    def assess(self, state: State, final: bool) -> Verdict:
+        return self.verdict(self.problem.pairs(state).x)
+
+    def diagnose(self, state: State, iteration: int) -> tuple[Status, str] | None:
+        if iteration > _SUSPICIOUS and not self._checked:
+            self.require_risk()
+        return None
+
+    def require_risk(self) -> None:
+        mandate, self._checked = self._mandate, True
+        if mandate.solver.exactly(mandate.goal, mandate.limits).objective <= _RISKLESS * mandate.variance.scale:
+            raise ValueError("some long-only portfolio has no variance, so there are no such shares; use shrinkage")
+
+
+@shows_options
+def risk_parity(
+    returns: MatrixLike = None,
+    *,
+    cov: MatrixLike = None,
+    budgets: Labelled = None,
+    shrinkage: float | str = 0.0,
+    **keywords: Unpack[Keywords],
+) -> PortfolioResult:
+    """Long-only weights whose shares of the variance, wᵢ(Cw)ᵢ/wᵀCw, equal ``budgets``: by default all the same.
+
+    ``budgets`` is a vector, or a dict or Series by asset, and is scaled to add up to 1. An asset with no
+    budget is not held. ``converged`` means that each share is within ``tol`` of its budget, relatively.
+    These weights minimise ``objective``, the volatility over Π wᵢ^budgetᵢ, and ``gap`` bounds that.
+
+    >>> risk_parity(cov=[[1.0, 0.0], [0.0, 9.0]]).weights.round(5)
+    array([0.75, 0.25])
+    """
+    options, market = Options.of(keywords), market_from(returns, None, cov, shrinkage)
+    shares = _budgets(market, budgets)
+    demands = Demands((0, 1.0 * (shares > 0)), 1.0, None, None, None, None, 0.0, None)
+    mandate = Mandate(market, demands, Attitude("variance", 0.0, None, None, None, None), options)
+    judge = _Parity(mandate, shares)
+    start = np.zeros(market.size)
+    start[shares > 0] = np.sqrt(judge.shares) / judge.volatilities
+    x = np.sqrt(judge.shares / (mandate.variance(start) or 1.0))
+    with mandate.threads():
+        course = Course(judge.problem, options)
+        run = drive(course.states(x, None, Plan(options.tol) if options.method is None else None), judge, options)
+    if run.status is Status.DIVERGED:
+        judge.require_risk()
+    verdict, none = run.verdict or judge.verdict(x), np.zeros(0)
+    assert verdict.objective is not None
+    assert verdict.gap is not None
+    found, fields = Solution(verdict.x, verdict.objective, verdict.gap, 0.0, none, none), run.fields(options)
+    fields["message"] = fields["message"].replace("proved gap", "miss of a share")
+    return portfolio_result(mandate, None, found, split=course.formulation.describe(), **fields)

@@ -1,0 +1,169 @@
+"""The best ratio of excess return to risk, found along the frontier and proved by its tangents."""
+
+import itertools
+import math
+from typing import Unpack
+
+import numpy as np
+
+from trisplit._checks import Labelled, MatrixLike, number
+from trisplit._errors import InfeasibleError
+from trisplit._linalg import dot
+from trisplit.problems.portfolio.demands import Demands, Ranges
+from trisplit.problems.portfolio.frontier import Walk
+from trisplit.problems.portfolio.goal import Solution
+from trisplit.problems.portfolio.mandate import Attitude, Mandate
+from trisplit.problems.portfolio.market import market_from
+from trisplit.problems.portfolio.report import PortfolioResult, portfolio_result
+from trisplit.solver.options import Keywords, Options, shows_options
+from trisplit.terms.term import Term
+
+_PART = 0.05  # Of tol, for each portfolio on the way.
+_RISKLESS = 1e-13  # Of a typical asset's risk.
+_VISIBLE = 1e-6  # Of the spread of the means: an excess return that is more than rounding.
+_FARTHEST = 1e6  # Spreads of the means. A ratio that still rises there has no maximum.
+_MOST_TRIALS = 200
+
+
+class _Tangent:
+    """A frontier portfolio, and the line below the frontier that its multiplier proves.
+
+    Every feasible portfolio with the excess return e has a risk of at least height + slope·e, where a squared
+    measure counts by its root.
+    """
+
+    def __init__(self, mandate: Mandate, walk: Walk, excess: float, base: float) -> None:
+        self.limits, self.solution = limits, found = walk.at(base + excess)
+        measure, index = mandate.measure, len(limits.rows) - 1
+        earned, price = dot(walk.mean, found.weights) - base, -found.multipliers[index] / limits.names[index].unit
+        self.excess = excess if excess > -math.inf else earned
+        self.risk = found.objective if measure.degree == 1 else math.sqrt(max(found.objective, 0.0))
+        self.ratio, self.height, self.slope, self.rate = -math.inf, min(found.lower, 0.0), 0.0, 0.0
+        if found.objective <= _RISKLESS * measure.scale + found.gap * (found.gap < math.inf):
+            if earned > _VISIBLE * limits.names[index].unit:
+                raise ValueError("the Sharpe ratio is unbounded: a riskless portfolio beats risk_free")
+        else:
+            # A root is concave, but by the triangle inequality the root of a squared norm has this tangent too.
+            self.rate = 1 / (measure.degree * self.risk ** (measure.degree - 1))
+            self.ratio, self.slope = earned / self.risk, price * self.rate
+            self.height = self.risk - measure.degree * self.rate * found.gap - self.slope * self.excess
+        # Positive past the optimum. For a variance it is linear in the target between the frontier's corners.
+        self.overshoot = (self.slope * self.excess - self.risk) * self.risk ** (measure.degree - 1)
+
+
+def _highest_ratio(lines: list[_Tangent], least: float, most: float) -> tuple[float, float]:
+    """The highest ratio above the tangents, and its excess return. It is monotone along each, so only corners count."""
+    crossings = [
+        (b.height - a.height) / (a.slope - b.slope) for a, b in itertools.combinations(lines, 2) if a.slope != b.slope
+    ]
+    risks = {e: max(line.height + line.slope * e for line in lines) for e in [most, *crossings] if least < e <= most}
+    return max(((e / risk if risk > 0 else math.inf, e) for e, risk in risks.items()), default=(math.inf, most))
+
+
+def _search(mandate: Mandate, base: float) -> tuple[_Tangent, _Tangent, float]:
+    """Portfolios on both sides of the best, and a bound on its ratio."""
+    solver, tol = mandate.solver, mandate.solver.options.tol
+    walk = Walk(mandate, _PART * tol)
+    first = left = right = _Tangent(mandate, walk, -math.inf, base)
+    top, spread = walk.top() - base, float(np.ptp(walk.mean))
+    if top <= 0:
+        active = " over the benchmark" * mandate.has_benchmark
+        best = top + base - dot(walk.mean, mandate.variance.benchmark)
+        raise InfeasibleError(
+            f"no portfolio beats risk_free = {best - top:g}: the best return{active} is {best:.10g} per period"
+        )
+    stride = spread if top == math.inf or mandate.measure.degree == 2 else top / 3
+    while right.overshoot <= 0 and right.excess < top and not solver.halted:
+        if stride > _FARTHEST * spread:
+            raise ValueError("the Sharpe ratio keeps rising with leverage and has no maximum; set bounds")
+        left, right = right, _Tangent(mandate, walk, min(max(right.excess, 0.0) + stride, top), base)
+        stride *= 2
+    for attempt in range(_MOST_TRIALS):
+        # Where a riskless portfolio earns just risk_free the ratio is 0/0, and constant along the next tangent.
+        least = 0.0 if first.ratio > -math.inf else tol * right.excess
+        bound, corner = _highest_ratio([first, left, right], least, min(top, _FARTHEST**2 * right.excess))
+        ratio = max(left.ratio, right.ratio)
+        if bound - ratio <= tol * ratio or solver.failure or right.overshoot <= 0:
+            break
+        # The secant is exact between the corners of a variance, and the tangents meet at a corner of the others.
+        secant = left.excess + (right.excess - left.excess) * left.overshoot / (left.overshoot - right.overshoot)
+        trials = [corner] * (mandate.measure.degree == 1) + [secant] * (attempt % 2 == 0)
+        inside = [e for e in trials if max(left.excess, 0.0) < e < right.excess]
+        middle = _Tangent(mandate, walk, inside[0] if inside else (max(left.excess, 0.0) + right.excess) / 2, base)
+        left, right = (left, middle) if middle.overshoot > 0 else (middle, right)
+    return left, right, bound
+
+
+def _priced_for_the_ratio(left: _Tangent, right: _Tangent, bound: float) -> Solution:
+    """The better portfolio, with the mix of both sides' multipliers at which the target's price is the ratio's."""
+    best = max(right, left, key=lambda tangent: tangent.ratio)
+    ratio, found = best.ratio, best.solution
+    share = (
+        float(np.clip((1 / ratio - left.slope) / (right.slope - left.slope), 0, 1))
+        if right.slope > left.slope and left.rate
+        else 1.0
+    )
+    sides = [
+        (side.solution, part * side.rate * ratio / (best.risk or 1.0))
+        for side, part in ((left, 1 - share), (right, share))
+        if part and side.rate
+    ]
+    multipliers = sum((part * side.multipliers for side, part in sides), 0 * found.multipliers)
+    index = len(best.limits.rows) - 1
+    target = best.limits.names[index]
+    multipliers[0] -= multipliers[index] * target.centre / target.unit
+    at_bounds = sum((part * side.at_bounds for side, part in sides), 0 * found.weights)
+    at_caps = {kind: sum(part * side.at_caps.get(kind, 0.0) for side, part in sides) for kind in found.at_caps}
+    gap, proved = max(bound - ratio, 0.0), left.solution.proved and right.solution.proved
+    return Solution(found.weights, -ratio, gap, 0.0, np.delete(multipliers, index), at_bounds, at_caps, proved)
+
+
+@shows_options
+def max_sharpe(
+    returns: MatrixLike = None,
+    *,
+    mean: Labelled = None,
+    cov: MatrixLike = None,
+    risk_free: float = 0.0,
+    bounds: Labelled = (0, 1),
+    groups: Ranges | None = None,
+    shrinkage: float | str = 0.0,
+    risk: str = "variance",
+    holdings: Labelled = None,
+    level: float = 0.95,
+    max_volatility: float | None = None,
+    max_risk: float | None = None,
+    budget: float = 1.0,
+    leverage: float | None = None,
+    exposures: Ranges | None = None,
+    benchmark: Labelled = None,
+    max_turnover: float | None = None,
+    extra: Term | None = None,
+    **keywords: Unpack[Keywords],
+) -> PortfolioResult:
+    """Maximise (meanᵀw − risk_free)/risk(w), with ``risk_free`` per period like the returns.
+
+    The variance and the semivariance count by their square roots, which gives the ratios of Sharpe
+    and of Sortino. With a ``benchmark`` both parts are those of w − benchmark: the information ratio.
+    ``sharpe`` is the ratio per period, ``objective`` its negative, and ``gap`` a proved bound on how
+    much higher it could be. The other arguments are those of :func:`markowitz`, but ``extra`` may hold
+    only sets.
+
+    >>> max_sharpe(mean=[0.1, 0.3], cov=[[1.0, 0.0], [0.0, 1.0]]).weights.round(6)
+    array([0.25, 0.75])
+    """
+    options, market = Options.of(keywords), market_from(returns, mean, cov, shrinkage)
+    demands = Demands(bounds, budget, groups, exposures, leverage, holdings, 0.0, max_turnover)
+    mandate = Mandate(market, demands, Attitude(risk, level, benchmark, max_volatility, max_risk, extra), options)
+    if not all(term.indicator for term in mandate.goal.extra):
+        raise TypeError("a ratio has no place for a penalty, so in max_sharpe extra may hold only sets, such as L2Ball")
+    base = number(risk_free, "risk_free") + dot(market.required_mean("max_sharpe"), mandate.variance.benchmark)
+    with mandate.threads():
+        found = _priced_for_the_ratio(*_search(mandate, base))
+    solver = mandate.solver
+    solver.conclude(
+        found.gap <= -options.tol * found.objective, f"The search along the frontier left a gap of {found.gap:.1e}"
+    )
+    proof = "" if found.proved else ", by the optimality conditions; no bound can be had"
+    fields = solver.fields(f"Converged: the Sharpe ratio is within {found.gap:.1e} of the highest{proof}")
+    return portfolio_result(mandate, mandate.limits, found, sharpe=-found.objective, **fields)

@@ -1,0 +1,52 @@
+"""From weights that nearly meet the limits to weights that meet them to rounding."""
+
+import numpy as np
+
+from trisplit._checks import Array
+from trisplit.core.curvature import isotropic
+from trisplit.newton.pivoting import settle, support_at
+from trisplit.newton.support import EXACT
+from trisplit.problems.portfolio.goal import Cap
+from trisplit.problems.portfolio.limits import Limits
+
+_DUST = 1e-7  # Of the largest weight. An iterate this near a bound or a holding is on its way there.
+_PATIENCE = 60  # Rounds of a projection.
+_CHORDS = 20
+
+
+def snapped(limits: Limits, weights: Array) -> tuple[Array, Array]:
+    """The weights without dust, and which of them stand on a corner."""
+    dust, on_corner = _DUST * float(np.abs(weights).max()), np.zeros(len(weights), bool)
+    for corner in (*limits.kinks, limits.lower, limits.upper):
+        near = np.abs(weights - corner) <= dust
+        weights, on_corner = np.where(near, corner, weights), on_corner | near
+    return np.clip(weights, limits.lower, limits.upper), on_corner
+
+
+def projected(limits: Limits, weights: Array, fixed: Array | None = None) -> Array | None:
+    """The nearest portfolio within the limits that leaves the ``fixed`` weights alone, if the rounds find one."""
+    program = limits.program(weights, np.zeros(len(weights)), 0 * limits.costs, 1.0)
+    if fixed is not None:
+        program = program._replace(
+            lower=np.where(fixed, weights, limits.lower), upper=np.where(fixed, weights, limits.upper)
+        )
+    support = support_at(program, np.clip(weights, limits.lower, limits.upper))
+    with np.errstate(all="ignore"):
+        return support.x if settle(isotropic(len(weights), 1.0), program, support, _PATIENCE) else None
+
+
+def up_to_cap(limits: Limits, cap: Cap, inside: Array, outside: Array) -> tuple[Array, float]:
+    """The point between two portfolios at which the risk reaches its cap, and its share of the way out.
+
+    A chord lies above a convex function, so each step stays within the cap.
+    """
+    share, beyond, point = 0.0, cap.measure(outside), inside
+    if beyond <= cap.most:
+        return outside, 1.0
+    for _ in range(_CHORDS):
+        risk = cap.measure(point)
+        if cap.most - risk <= EXACT * abs(cap.most):
+            break
+        share += (1 - share) * (cap.most - risk) / (beyond - risk)
+        point = inside + share * (outside - inside)
+    return np.clip(point, limits.lower, limits.upper), share
