@@ -109,15 +109,14 @@ class FactoredCurvature(Curvature):
     def block(self, entries: Array) -> Array:
         # Successive supports mostly overlap, so only the products with newcomers are computed.
         known = np.isin(entries, self._last_entries, assume_unique=True)
-        places, rows = self._last_entries.searchsorted(entries[known]), self.loadings[entries]
-        block: Array = np.empty((len(entries), len(entries)))
-        if 2 * len(places) > len(entries):
-            old, new = np.flatnonzero(known), np.flatnonzero(~known)
-            block[np.ix_(old, old)] = self._last_block[np.ix_(places, places)]
-            block[new] = rows[new] @ rows.T
-            block[:, new] = block[new].T
+        rows = self.loadings[entries]
+        if 2 * known.sum() > len(entries):
+            places, new = np.where(known, self._last_entries.searchsorted(entries), 0), np.flatnonzero(~known)
+            block: Array = self._last_block.take(places, 0).take(places, 1)
+            block[new] = products = rows[new] @ rows.T
+            block[:, new] = products.T
         else:
-            np.matmul(rows, rows.T, out=block)
+            block = rows @ rows.T
         np.fill_diagonal(block, self.diagonal[entries])
         self._last_entries, self._last_block = entries, block
         return block

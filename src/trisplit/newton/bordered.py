@@ -18,6 +18,7 @@ from trisplit.newton.form import Form
 from trisplit.newton.systems import System
 
 _SHORT = 8  # Entries. A longer column or row is dense, and a wider band is not worth having.
+_FILLED = 0.1  # Of the border. With less of it filled, a sparse factorisation is the quicker.
 _NUDGE = 1e-14  # Of the band's diagonal. Without it rounding could leave a stiff chain indefinite.
 
 
@@ -33,11 +34,14 @@ class BorderedSystem(System):
         self.cost, couplings = math.inf, [b.coupling[1] for b in form.blocks if b.coupling[1] is not None]
         if any(block.opaque for block in form.blocks) or not all(weight.is_diagonal for weight in weights):
             return
+        if all(isinstance(matrix, np.ndarray) for matrix in couplings):
+            return
         counts = sum((_column_counts(matrix) for matrix in couplings), np.zeros(form.size))
         self._border, self._band = np.flatnonzero(counts > _SHORT), np.flatnonzero(counts <= _SHORT)
         width, height = len(self._border), sum(matrix.shape[0] for matrix in couplings)
         cost = DENSE_FLOP * width**2 * (height + form.size) + 12 * PASS * width * (height + form.size) + 200 * CALL
-        if not (width and len(self._band) and cost < limit):
+        is_dense = counts[self._border].sum() > _FILLED * width * height
+        if not (width > _SHORT and is_dense and len(self._band) and cost < limit):
             return
         K = scipy.sparse.vstack([scipy.sparse.csr_array(matrix) for matrix in couplings], "csr").astype(
             float, copy=False
@@ -107,5 +111,5 @@ class BorderedSystem(System):
 
 def _column_counts(matrix: Array | scipy.sparse.csr_array) -> Array:
     if isinstance(matrix, np.ndarray):
-        return np.asarray(np.count_nonzero(matrix[: _SHORT**2], axis=0))
+        return np.asarray(np.count_nonzero(matrix, axis=0))
     return np.bincount(matrix.indices, minlength=matrix.shape[1])

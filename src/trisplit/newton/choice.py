@@ -33,8 +33,9 @@ def choose_system(form: Form, weights: Sequence[Derivative], clock: Clock) -> Sy
     candidates: list[System] = [system for system in (dense, LowRankSystem(form, clock, weights)) if fits(system)]
     limit = (_CORNERS_PREFERENCE if form.has_only_corners else _DIRECT_PREFERENCE) * iterative.cost
     to_beat = min([limit, *(system.cost for system in candidates)])
-    candidates += filter(fits, [BorderedSystem(form, clock, weights, to_beat)])
-    to_beat = min([limit, *(system.cost for system in candidates)])
+    # Its dense columns would fill a sparse factor, so that needs no analysis.
+    if (bordered := BorderedSystem(form, clock, weights, to_beat)).cost < to_beat and fits(bordered):
+        return bordered
     if SparseSystem.least_cost(form) < to_beat:
         candidates += filter(fits, [SparseSystem(form, clock, weights, to_beat)])
     return min((system for system in candidates if system.cost < limit), key=lambda s: s.cost, default=iterative)

@@ -78,7 +78,7 @@ class Interior:
         self._paired = len(table.rows) - table.equations  # Corners with a slack.
         self._kinks = slice(self._paired - len(table.caps), self._paired)
         self._stiffness = self._form.stiffness(start)
-        self._regularisation = Regularisation()
+        self._regularisation, self._largest = Regularisation(), 0.0
         self._ridge, self._give = self._form.column_units**-2, table.units**2  # At a stiffness of 1.
         self.operators = Operators(None, None, None, formulation=self)
         self._start()
@@ -170,7 +170,9 @@ class Interior:
         return _Errors(miss / size, norm(reading.net * units) / force, gap, size, force)
 
     def _is_near(self, errors: _Errors) -> bool:
-        wanted = _MARGIN * self._tol
+        wanted, self._largest = _MARGIN * self._tol, max(self._largest, errors.size)
+        if errors.size < DOUBLE * self._largest:  # The answer is 0, which no error is ever small beside.
+            return True
         if max(errors[:3]) > wanted:
             return False
         blocks = zip(self._form.blocks, self._reading.pairs.points)

@@ -1,18 +1,23 @@
 """The finish for a quadratic program with few rows: once it is known what binds, the optimum solves a linear system."""
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
+from scipy.linalg import block_diag
+from scipy.linalg.lapack import dgesv, dpotrf, dtrtrs
 
 from trisplit._checks import Array
 from trisplit._linalg import norm
 from trisplit.core.clock import Clock
 from trisplit.core.curvature import Curvature, FactoredCurvature
 from trisplit.methods.splitting import Operators, State
+from trisplit.newton.factor_dual import by_the_dual
 from trisplit.newton.support import RIDGE, Program, Support, Tally, equations, pin, review, small_rounds
 
 SMALL = 128  # Variables. Up to here a round costs less than an evaluation of the splitting map.
 _LARGEST_BLOCK = 4000
-_WOODBURY_FROM = 200  # Free variables. It is not stable without a positive diagonal, so then it waits until this size.
+_LARGE = 200  # Free variables. Up to here the whole system is factorised with pivoting, which is the most stable.
+_LEAST_KEPT = 0.75  # Of a factor's variables. With fewer, a new factor is quicker.
+_LEAST_PIVOT = 1e-5  # Of a Cholesky factor, beside the scale. A smaller one means that the block is singular.
+_ENDLESS = Clock()
 _OPERATORS = Operators(None, None, None)
 
 
@@ -35,50 +40,101 @@ def all_free(program: Program, level: float) -> Support:
     return Support(x, program.lower < program.upper, sides, 1.0 * (program.least == program.most), np.zeros(count))
 
 
-def _by_factors(
-    curvature: FactoredCurvature, free: Array, rows: Array, corner: Array, right: Array, scale: float
-) -> Array:
-    """The equations by Woodbury's identity, for a support much larger than the number of factors."""
-    count, specific = curvature.loadings.shape[1], curvature.specific[free] / scale + RIDGE
-    border = np.hstack([curvature.loadings[free], rows.T])
-    border[:, :count] /= np.sqrt(scale)
-    roots = np.sqrt(specific)
-    border /= roots[:, None]
-    core, scaled = border.T @ border, right[: len(free)] / roots
-    core[:count, :count] += np.eye(count)
-    core[count:, count:] -= corner
-    pulled = scaled @ border
-    pulled[count:] -= right[len(free) :]
-    dual = dgesv(core, pulled)[2]
-    return np.concatenate([(scaled - border @ dual) / roots, dual[count:]])
+def _bordered(border: Array, corner: Array, scaled: Array, right: Array) -> tuple[Array, Array]:
+    """Solves [I border; borderᵀ corner]·(d, y) = (scaled, right)."""
+    dual = dgesv(border.T @ border - corner, scaled @ border - right)[2]
+    return scaled - border @ dual, dual
 
 
-def _change(curvature: Curvature, program: Program, support: Support, free: Array, product: Array) -> Array | None:
-    if isinstance(curvature, FactoredCurvature):
-        least = 0 if curvature.specific.all() else _WOODBURY_FROM
-        if len(free) > max(least, 2 * curvature.loadings.shape[1] + len(program.least)):
-            corner, right = equations(program, support, free, np.zeros((0, 0)), product)
-            rows = np.vstack([program.rows[:, free], support.sides[:, free]]) * (support.binding != 0)[:, None]
-            return _by_factors(curvature, free, rows, corner, right, program.scale)
-    if len(free) > _LARGEST_BLOCK:
-        return None
-    matrix, right = equations(program, support, free, curvature.block(free), product)
-    return np.asarray(dgesv(matrix.T, right, overwrite_a=True, overwrite_b=True)[2])
+class _Equations:
+    """A round's equations, by whichever way suits the support."""
+
+    def __init__(self, curvature: Curvature, program: Program, support: Support) -> None:
+        self._curvature, self._program, self._support = curvature, program, support
+        self.base: Array = np.zeros(0, np.intp)  # The variables of the last large block,
+        self.block: Array = np.zeros((0, 0))
+        self._factor: Array | None = None  # and its Cholesky factor, if it has one.
+
+    def _rows(self, entries: Array) -> Array:
+        rows = np.vstack([self._program.rows.take(entries, 1), self._support.sides.take(entries, 1)])
+        return np.asarray(rows.T * (self._support.binding != 0))
+
+    def _by_factors(self, curvature: FactoredCurvature, free: Array, corner: Array, right: Array) -> Array:
+        """Woodbury's identity, for a support much larger than the number of factors."""
+        count, scale = curvature.loadings.shape[1], self._program.scale
+        roots = np.sqrt(curvature.specific[free] / scale + RIDGE)
+        border = np.hstack([curvature.loadings[free] * scale**-0.5, self._rows(free)]) / roots[:, None]
+        corner, padded = block_diag(-np.eye(count), corner), np.append(np.zeros(count), right[len(free) :])
+        change, dual = _bordered(border, corner, right[: len(free)] / roots, padded)
+        return np.concatenate([change / roots, dual[count:]])
+
+    def _has_factor(self, free: Array) -> bool:
+        """A factor serves until a variable is freed, or many have been pinned."""
+        kept = np.count_nonzero(self._support.free[self.base])
+        if self._factor is None or kept < len(free) or kept < _LEAST_KEPT * len(self.base):
+            self.base, self.block = free, self._curvature.block(free)
+            matrix = self.block / self._program.scale
+            matrix.ravel()[:: len(free) + 1] += RIDGE
+            factor, failed = dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+            self._factor = None if failed or factor.diagonal().min() < _LEAST_PIVOT else factor
+        return self._factor is not None
+
+    def _by_cholesky(self, corner: Array, right: Array) -> Array:
+        """The variables that were pinned since it was made are held by equations of their own."""
+        free, limits = self._support.free[self.base], len(corner)
+        pinned, size = np.flatnonzero(~free), len(right) - limits
+        columns = np.zeros((len(free), 1 + limits + len(pinned)), order="F")
+        columns[free, 0], columns[:, 1 : 1 + limits] = right[:size], self._rows(self.base)
+        columns[pinned, 1 + limits + np.arange(len(pinned))] = 1
+        columns = dtrtrs(self._factor, columns, lower=True, overwrite_b=True)[0]
+        corner, padded = np.pad(corner, (0, len(pinned))), np.pad(right[size:], (0, len(pinned)))
+        change, dual = _bordered(columns[:, 1:], corner, columns[:, 0], padded)
+        return np.concatenate([dtrtrs(self._factor, change, lower=True, trans=True)[0][free], dual[:limits]])
+
+    def solve(self, free: Array, product: Array) -> Array | None:
+        """The changes in the free variables and the multipliers."""
+        curvature, program, support, nothing = self._curvature, self._program, self._support, np.zeros((0, 0))
+        if isinstance(curvature, FactoredCurvature):
+            least = 0 if curvature.specific.all() else _LARGE
+            if len(free) > max(least, 2 * curvature.loadings.shape[1] + len(program.least)):
+                self.base, self._factor = free[:0], None
+                return self._by_factors(curvature, free, *equations(program, support, free, nothing, product))
+        if len(free) > _LARGEST_BLOCK:
+            return None
+        if len(free) <= _LARGE:
+            self.base, self.block, self._factor = free, curvature.block(free), None
+        elif self._has_factor(free):
+            return self._by_cholesky(*equations(program, support, free, nothing, product))
+        matrix, right = equations(program, support, free, self.block, product)
+        return np.asarray(dgesv(matrix.T, right, overwrite_a=True, overwrite_b=True)[2])
 
 
-def settle(curvature: Curvature, program: Program, support: Support, patience: int, clock: Clock | None = None) -> bool:
-    """Move ``support`` to where nothing wants to change. It fails if ``patience`` rounds bring no gain."""
-    if len(support.x) <= SMALL:
-        return small_rounds(program, support, curvature.matrix, patience)
-    tally, product = Tally(0, np.inf, len(support.x), 0, np.inf, False), curvature.times(support.x - program.centre)
-    while tally.stale < patience and not tally.settled and (clock is None or clock.remaining() > 0):
+def _rounds(curvature: Curvature, program: Program, support: Support, patience: int, clock: Clock) -> bool:
+    x, system = support.x, _Equations(curvature, program, support)
+    tally, product = Tally(0, np.inf, len(x), 0, np.inf, False), curvature.times(x - program.centre)
+    while tally.stale < patience and not tally.settled and clock.remaining() > 0:
         free = support.free.nonzero()[0]
-        if (change := _change(curvature, program, support, free, product)) is None:
+        if (change := system.solve(free, product)) is None:
             return False
+        before = x[system.base]
         pinned, miss = pin(program, support, free, change, tally.stale)
-        product = curvature.times(support.x - program.centre)
+        if pinned and len(system.base):  # The next round frees nothing, so it needs no other entries.
+            product[system.base] += system.block @ (x[system.base] - before)
+        else:
+            product = curvature.times(x - program.centre)
         tally = review(program, support, product, tally, pinned, miss)
     return tally.settled
+
+
+def settled(
+    curvature: Curvature, program: Program, support: Support, patience: int, clock: Clock = _ENDLESS
+) -> Support | None:
+    """The support at which nothing wants to change, unless ``patience`` rounds bring no gain. It may be this one."""
+    if len(support.x) <= SMALL:
+        return support if small_rounds(program, support, curvature.matrix, patience) else None
+    if isinstance(curvature, FactoredCurvature) and curvature.has_cheap_solves and curvature.specific.all():
+        support = support_at(program, *by_the_dual(curvature, program, support.x, support.multipliers, clock))
+    return support if _rounds(curvature, program, support, patience, clock) else None
 
 
 def settled_state(before: Array, support: Support) -> State:

@@ -88,12 +88,13 @@ def _linearised_gap(program: Program, point: _Point) -> tuple[float, float, floa
 def certify(curvature: Curvature, program: Program, weights: Array, multipliers: Array) -> Solution:
     """Any multipliers with the signs of finite limits give a valid gap, and the optimal ones a gap of 0."""
     point = _Point(weights, curvature.times(weights - program.centre), curvature.diagonal, multipliers)
-    objective, linear, gap, rounding, (at_bounds, open_slopes) = _linearised_gap(program, point)
-    if open_slopes.any():
+    objective, linear, gap, rounding, slopes = _linearised_gap(program, point)
+    at_bounds, open_slopes = slopes[0], slopes[1]
+    if np.count_nonzero(open_slopes):
         size = program.scale * float(np.abs(weights).sum()) + float(np.abs(program.linear).max())
         gap += curvature.most_gain(open_slopes, RIDGE * size)
     # Without a linear part the objective cannot fall below 0.
-    most = math.inf if linear or program.linear.any() else objective
+    most = math.inf if linear or np.count_nonzero(program.linear) else objective
     rounding += _NOTHING * program.scale
     return Solution(
         weights, objective, (max(gap, 0.0) if gap < most else most) + rounding, rounding, multipliers, at_bounds

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import dger
 
 from trisplit._checks import Array, Labelled, MatrixLike, is_pandas, non_negative_array, number, real_array, square
 from trisplit._linalg import dot, eigh
@@ -10,6 +11,7 @@ from trisplit.core.curvature import Curvature, DenseCurvature, FactoredCurvature
 from trisplit.problems.labels import require_same, require_unique, square_in_order, vector_in_order
 
 _ROUNDING = {np.dtype(np.float32): 1e-6, np.dtype(float): 1e-10}  # Of whatever computed a matrix.
+_STRIP = 64  # Assets that are transposed together, within the cache.
 _LARGEST_DENSE = 500  # Assets. Beyond it the returns themselves are the quicker form.
 
 
@@ -74,16 +76,19 @@ class FactorModel:
 def sample_covariance(returns: Array, mean: Array) -> Curvature:
     periods, assets = returns.shape
     if assets > min(periods, _LARGEST_DENSE):
-        loadings = np.subtract(returns.T, mean[:, None], order="C")
-        loadings /= np.sqrt(periods - 1)
+        loadings = np.empty((assets, periods))
+        for start in range(0, assets, _STRIP):
+            strip = slice(start, start + _STRIP)
+            loadings[strip] = ((returns[:, strip] - mean[strip]) * (periods - 1) ** -0.5).T
         return FactoredCurvature(loadings, np.zeros(assets))
     # Centring afterwards saves a pass over the data, and costs no digits while the means are small.
-    moments = returns.T @ returns
-    matrix = moments - (periods * mean)[:, None] * mean
-    if (2 * matrix.diagonal() < moments.diagonal()).any():
+    matrix = returns.T @ returns
+    matrix *= 1 / (periods - 1)
+    matrix = dger(-periods / (periods - 1), mean, mean, a=matrix.T, overwrite_a=True).T
+    if np.count_nonzero(mean * mean > matrix.diagonal()):
         deviations = returns - mean
-        matrix = deviations.T @ deviations
-    return DenseCurvature(matrix / (periods - 1))
+        matrix = deviations.T @ deviations / (periods - 1)
+    return DenseCurvature(matrix)
 
 
 def _ledoit_wolf(deviations: Array) -> float:

@@ -37,6 +37,10 @@ def _could_be_pairs(lower: Array, upper: Array, budget: float) -> bool:
 
 
 def _bounds(market: Market, bounds: Labelled, budget: float) -> tuple[Array, Array]:
+    if type(bounds) is tuple and len(bounds) == 2 and {type(bound) for bound in bounds} <= {int, float}:
+        low, high = bounds  # The usual case needs no arrays to check.
+        if low * market.size < budget < high * market.size:
+            return np.full(market.size, float(low)), np.full(market.size, float(high))
     if bounds is None:
         bounds = None, None
     if isinstance(bounds, str | Mapping) or not hasattr(bounds, "__len__"):

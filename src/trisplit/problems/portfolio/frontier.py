@@ -18,6 +18,8 @@ from trisplit.solver.options import Keywords, Options, shows_options
 from trisplit.solver.result import Result
 from trisplit.terms.term import Term
 
+_SHORT_OF_THE_EDGE = 1e-4  # Of the range of returns.
+
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class FrontierResult(Result):
@@ -47,20 +49,16 @@ class Walk:
     def __init__(self, mandate: Mandate, tol: float | None = None) -> None:
         self._mandate, self._tol, self.mean = mandate, tol, mandate.market.required_mean("a frontier")
         self._last: Solution | None = None
+        goal = mandate.goal
+        # At the top of a frontier that an extra set or a cap on another risk cuts off, no price may be finite.
+        self.ends_steeply = any(term.constrains for term in goal.extra) or any(
+            cap.measure is not mandate.measure or goal.extra or goal.costs.any() for cap in goal.caps
+        )
 
     def at(self, target: float) -> tuple[Limits, Solution]:
         limits = self._mandate.with_target(target)
         self._last = self._mandate.solver.solve(self._mandate.goal, limits, self._last, self._tol)
         return limits, self._last
-
-    def top(self) -> float:
-        """The highest target. Under a cap or an extra set it is tol short: at the very edge no price is finite."""
-        found, goal = self._mandate.highest_return(), self._mandate.goal
-        if found is None:
-            return math.inf
-        is_curved = goal.caps or any(term.constrains for term in goal.extra)
-        margin = self._mandate.solver.options.tol * (abs(found.objective) + float(np.ptp(self.mean)))
-        return -found.objective - (margin if is_curved else 0.0)
 
 
 @shows_options
@@ -104,9 +102,10 @@ def efficient_frontier(
         if targets is None:
             count(points, "points")
             found.append(walk.at(-math.inf)[1])
-            lowest, highest = dot(walk.mean, found[0].weights), walk.top()
+            lowest, top = dot(walk.mean, found[0].weights), mandate.highest_return()
             # Unlimited shorting has no best return, so the frontier then spans that of the assets.
-            highest = highest if highest < math.inf else lowest + float(np.ptp(walk.mean))
+            highest = lowest + float(np.ptp(walk.mean)) if top is None else -top.objective
+            highest -= _SHORT_OF_THE_EDGE * (highest - lowest) * walk.ends_steeply
             levels = np.linspace(min(lowest, highest), highest, points)
         else:
             levels = np.array(real_array(targets, "targets", ndim=1), float)

@@ -5,112 +5,92 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy.sparse
 
 from trisplit._checks import Array
 from trisplit._errors import InfeasibleError
-from trisplit._linalg import DOUBLE, ROUNDING, dot
+from trisplit._linalg import DOUBLE
 from trisplit.methods.splitting import State
 from trisplit.newton.finish import Plan
 from trisplit.problems.portfolio.conflicts import culprits, joined
 from trisplit.problems.portfolio.goal import Goal, Solution, UnboundedError
-from trisplit.problems.portfolio.lifting import Hinges, Lifting
 from trisplit.problems.portfolio.limits import Limits
-from trisplit.problems.portfolio.measures import Polyhedral
+from trisplit.problems.portfolio.periods import Periods
 from trisplit.problems.portfolio.quadratic import Quadratic, is_quadratic
 from trisplit.problems.portfolio.repair import projected, snapped, up_to_cap
+from trisplit.problems.portfolio.terms import Terms
+from trisplit.solver.bound import Bounder
 from trisplit.solver.driver import Judge, Verdict
-from trisplit.solver.judge import SumJudge
+from trisplit.solver.judge import Details, SumJudge
 from trisplit.solver.options import Options
-from trisplit.solver.problem import Problem
 from trisplit.solver.result import Status
 from trisplit.solver.running import Course
-from trisplit.terms.base import added
-from trisplit.terms.decomposition import summands
-from trisplit.terms.entrywise import L1
-from trisplit.terms.sets import Box
 
 _SHARE = 0.25  # Of tol, for the sum itself. The rest is for the repair of the weights.
 _IDENTIFIED = 1e-7  # A gap at which it is clear what binds, so that pivoting can take over.
+_ESTIMATE = 0.01  # An error at which it shows which periods matter.
+_RESOLUTION = 1e-12  # Of the objective for a typical asset. Newton's steps on a lifted sum resolve no less.
+_ROUGH = 0.3  # The tol of a round that only finds where to begin.
+_SPARE_STEPS = 40
 _SLACK = 1e-6  # A row this far from its limit does not bind, whatever is left of its multiplier.
 _FIRST_REVIEW = 4  # Evaluations. The splitting hardly ever finishes a linear program, so they only set the scales.
 
 
-class _Sum:
-    """The terms of a goal, and the way back from their multipliers."""
+class _Round:
+    """The sum for one working set of periods, with its own judge."""
 
-    def __init__(self, goal: Goal, limits: Limits) -> None:
-        lifting, count, size = Lifting(limits.lower, limits.upper, goal.linear), len(limits.rows), len(limits.lower)
-        self._size, self._count, self._limits = size, count, len(limits.least)
-        self._rows = lifting.add(Box(limits.least[:count], limits.most[:count]).of, {0: limits.rows})
-        self._distances: dict[int, int] = {}
-        for index, kink, cost in zip(range(count, len(limits.least)), limits.kinks, goal.costs):
-            if cost.any():
-                lifting.separable.append(lambda pad, kink=kink, cost=cost: L1(pad(cost), pad(kink)))  # type: ignore[misc]
-            if limits.most[index] < math.inf:
-                # The budget fixes purchases less sales, so the purchases alone tell the distance.
-                purchases = Hinges(None, {0: scipy.sparse.eye_array(size)}, kink, 2.0)
-                self._distances[index] = lifting.cap(purchases, limits.most[index] + limits.budget - kink.sum())
-        risks, self._caps = dict(goal.risks), {}
-        for cap in goal.caps:
-            assert isinstance(cap.measure, Polyhedral)
-            self._caps[cap.kind] = lifting.cap(cap.measure.hinges(lifting), cap.most, risks.pop(cap.measure, 0.0))
-        for measure, weight in risks.items():
-            measure.add_to(lifting, weight)
-        self._terms, self.pad = lifting.terms(), lifting.pad
-        extra = [term if lifting.size == size else term.on(slice(size)) for term in goal.extra]
-        self.problem = Problem(added([*self._terms, *extra]), (lifting.size,))
+    def __init__(self, goal: Goal, limits: Limits, options: Options, is_estimate: bool) -> None:
+        self.terms, self.is_estimate = Terms(goal, limits), is_estimate
+        self.options = dataclasses.replace(options, tol=_ROUGH) if is_estimate else options
+        self.course = Course(self.terms.problem, self.options)
+        self.judge = SumJudge(self.terms.problem, self.course.algebra, self.options)
 
-    def multipliers(self, duals: list[Array]) -> tuple[Array, Array, dict[str, float]]:
-        """Of the rows and distances, the bounds, and the caps."""
-        known = dict(self.problem.multipliers(duals))
-
-        def of(place: int) -> Array:
-            return known[summands(self._terms[place])[0]]
-
-        multipliers = np.zeros(self._limits)
-        multipliers[: self._count] = of(self._rows)
-        for index, place in self._distances.items():
-            multipliers[index] = price = max(of(place)[0], 0.0)
-            multipliers[0] += price  # Twice the purchases are Σ|w − kink| + Σw, less a constant.
-        return (
-            multipliers,
-            of(0)[: self._size],
-            {kind: max(float(of(place)[0]), 0.0) for kind, place in self._caps.items()},
-        )
+    def states(self, weights: Array) -> Iterator[State]:
+        options, is_program = self.options, self.terms.problem.form.has_only_corners
+        plan = Plan(options.tol, _FIRST_REVIEW, certain=True) if is_program else Plan(options.tol)
+        return self.course.states(self.terms.pad(weights), None, plan if options.method is None else None)
 
 
 class General(Judge):
     """``inside`` meets the limits, and the goal's cap if it has one."""
 
-    patience = SumJudge.patience
+    first_look, patience = _FIRST_REVIEW + 1, SumJudge.patience
 
-    def __init__(self, goal: Goal, limits: Limits, options: Options, inside: Array) -> None:
+    def __init__(self, goal: Goal, limits: Limits, options: Options, inside: Array, start: Array | None) -> None:
         self._goal, self._limits, self._tol, self._inside = goal, limits, options.tol, inside
         self._quadratic = Quadratic(goal, limits, options, lambda: inside) if is_quadratic(goal) else None
-        tol = max(_SHARE * options.tol, _IDENTIFIED if self._quadratic else 0.0)
-        self._options, self._sum = dataclasses.replace(options, tol=tol), _Sum(goal, limits)
-        self._course = Course(self._sum.problem, self._options)
-        self._judge = SumJudge(self._sum.problem, self._course.algebra, self._options)
-        self.first_look = _FIRST_REVIEW + 1
+        least = _IDENTIFIED if self._quadratic else 0.0
+        self._options = dataclasses.replace(options, tol=max(_SHARE * options.tol, least))
+        self._periods, self._start = Periods(goal, limits, start), inside if start is None else start
+        self._round, self._outgrown = self._new_round(), False
+        self._least_error = math.inf
+
+    def _new_round(self) -> _Round:
+        return _Round(self._periods.relaxed(), self._limits, self._options, self._periods.is_estimate)
 
     @property
     def split(self) -> str:
-        return self._course.formulation.describe()
+        return self._round.course.formulation.describe()
 
     def weights_in(self, x: Array) -> Array:
         return x[: len(self._inside)]
 
-    def states(self, start: Array | None) -> Iterator[State]:
-        options, x = self._options, self._sum.pad(self._inside if start is None else start)
-        is_program = self._sum.problem.form.has_only_corners
-        plan = Plan(options.tol, _FIRST_REVIEW, certain=True) if is_program else Plan(options.tol)
-        return self._course.states(x, None, plan if options.method is None else None)
+    def states(self, enough: float) -> Iterator[State]:
+        """They end soon after the error is below ``enough``, if a finer tol was only a wish."""
+        current, spare = self._round, _SPARE_STEPS
+        while True:
+            for state in current.states(self._start):
+                self._round, self._outgrown = current, False
+                yield state
+                if (spare := spare - (self._least_error <= enough)) < 0:
+                    return
+                if self._outgrown:
+                    break
+            current = self._new_round()
 
     def _candidates(self, weights: Array, final: bool) -> Iterator[Array]:
-        limits = self._limits
+        limits, benchmarks = self._limits, [measure.benchmark for measure in self._goal.risks]
         repairs: list[Callable[[], Array | None]] = [
-            lambda: projected(limits, *snapped(limits, weights)),
+            lambda: projected(limits, *snapped(limits, weights, benchmarks)),
             lambda: projected(limits, weights),
             lambda: self._inside if final else None,
         ]
@@ -120,11 +100,9 @@ class General(Judge):
             yield from [] if point is None else [point]
 
     def _rounding(self, weights: Array) -> float:
-        length = float(np.abs(weights).sum())
-        risks = sum(weight * measure.scale * length**measure.degree for measure, weight in self._goal.risks.items())
-        return (
-            ROUNDING * DOUBLE * (risks + dot(np.abs(self._goal.linear) + self._goal.costs.sum(axis=0), np.abs(weights)))
-        )
+        goal, length = self._goal, max(float(np.abs(weights).sum()), 1.0)
+        risks = sum(weight * measure.scale * length**measure.degree for measure, weight in goal.risks.items())
+        return _RESOLUTION * (risks + length * float(np.abs(goal.linear).max() + goal.costs.max(initial=0)))
 
     def _binding_only(self, multipliers: Array, weights: Array) -> Array:
         limits = self._limits
@@ -137,7 +115,7 @@ class General(Judge):
         objective, zeros = self._goal.value(self._limits, weights), np.zeros(len(self._limits.least))
         if inner is None:
             return Solution(weights, objective, math.inf, self._rounding(weights), zeros, 0 * weights, proved=False)
-        multipliers, at_bounds, at_caps = self._sum.multipliers(inner.details.duals)
+        multipliers, at_bounds, at_caps = self._round.terms.multipliers(inner.details.duals)
         if inner.gap is not None and inner.objective is not None:
             gap = max(objective - inner.objective + inner.gap, 0.0) + 4 * DOUBLE * abs(objective)
         else:
@@ -150,13 +128,34 @@ class General(Judge):
     def fallback(self) -> Solution:
         return self._quadratic.fallback() if self._quadratic else self._solution(self._inside, None)
 
+    def _near_zero(self, state: State, inner: Verdict) -> Verdict | None:
+        """Nothing is relative to an optimum of 0, as at the benchmark itself, so there the bound is sought directly."""
+        weights, current = self.weights_in(inner.x), self._round
+        resolution, bounder = self._rounding(weights), Bounder(current.course.algebra)
+        if not (bounder.provable and abs(self._goal.value(self._limits, weights)) < resolution / self._tol):
+            return None
+        pairs = current.terms.problem.complete_pairs(state)
+        bound = bounder.bound(pairs, self._goal.value(self._limits, weights) - resolution, True)
+        outside = any(term.indicator and term.value_at(weights) for term in self._goal.extra)
+        if bound.value == -math.inf or outside:
+            return None
+        return Verdict(inner.x, bound.value, 0.0, 0.0, Details(0.0, list(bound.duals)))
+
     def assess(self, state: State, final: bool) -> Verdict:
-        inner = self._judge.assess(state, final)
-        verdict = Verdict(None, inner.objective, inner.gap, max(inner.error, 2 * self._tol))
-        if not (final or inner.error <= self._options.tol):
+        current = self._round
+        inner = current.judge.assess(state, final)
+        if state.newton and inner.error > current.options.tol:
+            inner = self._near_zero(state, inner) or inner
+        verdict = Verdict(None, None, None, max(inner.error, 2 * self._tol))
+        is_done = inner.error <= current.options.tol
+        # A program's first look comes only when it is all but solved.
+        is_near = state.newton and (current.terms.problem.form.has_only_corners or inner.error <= _ESTIMATE)
+        if (is_done or is_near) and not final and self._periods.widen(self.weights_in(inner.x)):
+            self._outgrown, self._start = True, self.weights_in(inner.x)
+        if not final and (self._outgrown or not is_done):
             return verdict
         for weights in self._candidates(self.weights_in(inner.x), final):
-            found = self._solution(weights, inner)
+            found = self._solution(weights, None if current.is_estimate else inner)
             if self._quadratic and not final:
                 exact = self._quadratic.polished(weights, found.multipliers)
                 found = exact if exact is not None and exact.gap <= max(found.gap, 2 * exact.rounding) else found
@@ -166,17 +165,17 @@ class General(Judge):
                 break
         if any(term.constrains for term in self._goal.extra):
             verdict.error, verdict.infeasibility = max(verdict.error, inner.infeasibility), inner.infeasibility
-        verdict.note = inner.note
+        verdict.note, self._least_error = inner.note, min(self._least_error, verdict.error)
         return verdict
 
     def diagnose(self, state: State, iteration: int) -> tuple[Status, str] | None:
-        ending, finding = self._judge.diagnose(state, iteration), self._judge.finding
+        ending, finding = self._round.judge.diagnose(state, iteration), self._round.judge.finding
         if finding is not None and finding.ray is not None:
             raise UnboundedError("the objective improves without end as positions grow; set bounds or leverage")
         if finding is not None and finding.duals is not None:
             if not any(term.constrains for term in self._goal.extra):
                 return None  # A portfolio is known that meets the limits, so they conflict only by rounding.
-            multipliers, at_bounds, at_caps = self._sum.multipliers(finding.duals)
+            multipliers, at_bounds, at_caps = self._round.terms.multipliers(finding.duals)
             others = culprits(self._limits, multipliers, at_bounds) + [kind for kind, price in at_caps.items() if price]
             raise InfeasibleError(f"the constraints in extra conflict with {joined(others)}, or with each other")
         return ending

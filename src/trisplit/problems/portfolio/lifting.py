@@ -8,6 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from trisplit._checks import Array, Entries
+from trisplit.newton.dense import dense
+from trisplit.newton.form import SMALL
 from trisplit.terms.entrywise import Pinball
 from trisplit.terms.quadratics import Linear
 from trisplit.terms.sets import Box
@@ -77,9 +79,9 @@ class Lifting:
 
     def _matrix(self, rows: Rows) -> Entries:
         height, widths = next(iter(rows.values())).shape[0], [len(lower) for lower in self._lower]
-        filled = sum(block.shape[1] for block in rows.values() if isinstance(block, np.ndarray))
-        if self.size <= _MOST_PADDING * filled and all(isinstance(block, np.ndarray) for block in rows.values()):
-            blocks = [rows[group] if group in rows else np.zeros((height, width)) for group, width in enumerate(widths)]
+        filled = sum(block.size for block in rows.values())
+        if height * self.size <= max(_MOST_PADDING * filled, SMALL):
+            blocks = [dense(rows.get(group, np.zeros((height, width)))) for group, width in enumerate(widths)]
             return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
         blocks = [_sparse(rows.get(group, (height, width))) for group, width in enumerate(widths)]
         return scipy.sparse.hstack(blocks, "csr")

@@ -11,12 +11,15 @@ from trisplit.problems.portfolio.demands import Demands, limits_from
 from trisplit.problems.portfolio.goal import Cap, Goal, Solution, UnboundedError
 from trisplit.problems.portfolio.limits import Limits, return_row
 from trisplit.problems.portfolio.market import Market
-from trisplit.problems.portfolio.measures import measures_of
+from trisplit.problems.portfolio.measures import MeanAbsoluteDeviation, Measure, Semivariance, Variance
 from trisplit.problems.portfolio.solve import Solver
+from trisplit.problems.portfolio.tails import Drawdown, Tail
 from trisplit.solver.options import Options
 from trisplit.terms.decomposition import check_shape, summands
 from trisplit.terms.term import Term
 
+_RISKS = ("variance", "cvar", "cdar", "mad", "semivariance", "worst")
+_TOP, _FINEST = 1e-3, 1e-11  # Of tol, and at the least: the accuracy of the top of a frontier.
 _THREADED = 90  # Assets. Below it no BLAS call is threaded, and changing the threads would cost more than the solve.
 
 
@@ -29,6 +32,24 @@ class Attitude(NamedTuple):
     max_volatility: float | None
     max_risk: float | None
     extra: Term | None
+
+
+def _measures(market: Market, risk: str, level: float, benchmark: Labelled) -> tuple[Measure, Variance]:
+    """The chosen measure, and the variance."""
+    if risk not in _RISKS:
+        raise ValueError(f"risk must be one of {', '.join(map(repr, _RISKS))}, or in markowitz 'target'; not {risk!r}")
+    if not 0 <= number(level, "level") < 1:
+        raise ValueError(f"level must be at least 0 and below 1, such as 0.95, but is {level:g}")
+    centre = np.zeros(market.size) if benchmark is None else market.per_asset(benchmark, "benchmark", 0.0)
+    variance, returns = Variance(market.covariance, centre), market.returns
+    if risk == "variance":
+        return variance, variance
+    if returns is None:
+        raise ValueError(f"the risk {risk!r} needs the returns of each period; a covariance does not tell it")
+    if risk in ("mad", "semivariance"):
+        return (MeanAbsoluteDeviation if risk == "mad" else Semivariance)(returns, centre), variance
+    count = 1 if risk == "worst" else (1 - level) * len(returns)
+    return (Drawdown if risk == "cdar" else Tail)(risk, returns, centre, count), variance
 
 
 def _extra_terms(extra: Term | None, size: int) -> tuple[Term, ...]:
@@ -48,7 +69,7 @@ class Mandate:
 
     def __init__(self, market: Market, demands: Demands, attitude: Attitude, options: Options) -> None:
         self.market, self.limits = market, limits_from(market, demands)
-        self.measure, self.variance = measures_of(market, attitude.risk, attitude.level, attitude.benchmark)
+        self.measure, self.variance = _measures(market, attitude.risk, attitude.level, attitude.benchmark)
         self.holdings = None if demands.holdings is None else market.per_asset(demands.holdings, "holdings", 0.0)
         self.has_benchmark, extra = attitude.benchmark is not None, _extra_terms(attitude.extra, market.size)
         self.goal = Goal({self.measure: 1.0}, np.zeros(market.size), self.limits.costs, extra, self._caps(attitude))
@@ -89,7 +110,7 @@ class Mandate:
         goal = self.goal.instead({}, -self.market.required_mean("a frontier"))
         try:
             if goal.caps or goal.extra:
-                return self.solver.solve(goal, self.limits)
+                return self.solver.solve(goal, self.limits, tol=max(_TOP * self.solver.options.tol, _FINEST))
             is_free = len(self.limits.least) == 1 and np.isinf([self.limits.lower, self.limits.upper]).all()
             return None if is_free and np.ptp(goal.linear) else self.solver.exactly(goal, self.limits)
         except UnboundedError:

@@ -9,7 +9,7 @@ import numpy as np
 from trisplit._checks import Array
 from trisplit.core.curvature import isotropic
 from trisplit.methods.splitting import State
-from trisplit.newton.pivoting import SMALL, all_free, settle, settled_state, support_at
+from trisplit.newton.pivoting import SMALL, all_free, settled, settled_state, support_at
 from trisplit.newton.support import Support
 from trisplit.problems.portfolio.centred import SPLIT, Centred
 from trisplit.problems.portfolio.certificate import certify
@@ -56,8 +56,8 @@ class Quadratic(Judge):
 
     def _finish(self, support: Support, patience: int) -> State | None:
         before = support.x.copy()
-        settled = settle(self._curvature, self._program, support, patience, self._options.clock)
-        return settled_state(before, support) if settled else None
+        found = settled(self._curvature, self._program, support, patience, self._options.clock)
+        return None if found is None else settled_state(before, found)
 
     def polished(self, weights: Array, multipliers: Array) -> Solution | None:
         """The optimum, if it is a few rounds away from this point."""

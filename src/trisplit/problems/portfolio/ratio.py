@@ -21,7 +21,9 @@ from trisplit.terms.term import Term
 _PART = 0.05  # Of tol, for each portfolio on the way.
 _RISKLESS = 1e-13  # Of a typical asset's risk.
 _VISIBLE = 1e-6  # Of the spread of the means: an excess return that is more than rounding.
+_ABSURD = 1e3  # Times a typical ratio. What is left of a vanishing risk can earn a little too.
 _FARTHEST = 1e6  # Spreads of the means. A ratio that still rises there has no maximum.
+_APPROACH = 0.95  # Of the way to a steep end, which is hard to solve at and seldom the best.
 _MOST_TRIALS = 200
 
 
@@ -40,7 +42,8 @@ class _Tangent:
         self.risk = found.objective if measure.degree == 1 else math.sqrt(max(found.objective, 0.0))
         self.ratio, self.height, self.slope, self.rate = -math.inf, min(found.lower, 0.0), 0.0, 0.0
         if found.objective <= _RISKLESS * measure.scale + found.gap * (found.gap < math.inf):
-            if earned > _VISIBLE * limits.names[index].unit:
+            noise = _VISIBLE + _ABSURD * max(self.risk, 0.0) / measure.scale ** (1 / measure.degree)
+            if earned > noise * limits.names[index].unit:
                 raise ValueError("the Sharpe ratio is unbounded: a riskless portfolio beats risk_free")
         else:
             # A root is concave, but by the triangle inequality the root of a squared norm has this tangent too.
@@ -60,12 +63,37 @@ def _highest_ratio(lines: list[_Tangent], least: float, most: float) -> tuple[fl
     return max(((e / risk if risk > 0 else math.inf, e) for e, risk in risks.items()), default=(math.inf, most))
 
 
-def _search(mandate: Mandate, base: float) -> tuple[_Tangent, _Tangent, float]:
-    """Portfolios on both sides of the best, and a bound on its ratio."""
+def _priced_for_the_ratio(left: _Tangent, right: _Tangent, summit: Solution | None, bound: float) -> Solution:
+    """The better portfolio, with the mix of multipliers at which the target's own price vanishes."""
+    best = max(right, left, key=lambda tangent: tangent.ratio)
+    ratio, found, share = best.ratio, best.solution, 1.0
+    if not best.rate:  # The runs were cut short at a riskless portfolio.
+        return Solution(found.weights, 0.0, math.inf, 0.0, np.zeros(len(found.multipliers) - 1), 0 * found.weights)
+    if left.rate and right.slope > left.slope:
+        share = float(np.clip((1 / ratio - left.slope) / (right.slope - left.slope), 0, 1))
+    sides = [
+        (side.solution, part * side.rate * ratio / best.risk) for side, part in ((left, 1 - share), (right, share))
+    ]
+    index, multipliers = len(best.limits.rows) - 1, sum(part * side.multipliers for side, part in sides)
+    assert isinstance(multipliers, np.ndarray)
+    multipliers[0] -= multipliers[index] * best.limits.names[index].centre / best.limits.names[index].unit
+    multipliers = np.delete(multipliers, index)
+    if summit is not None and right.overshoot < 0:  # The ratio is still rising at the top, so what holds that counts.
+        sides.append((summit, (1 - ratio * right.slope) / best.risk))
+        multipliers += sides[-1][1] * summit.multipliers
+    at_bounds = sum((part * side.at_bounds for side, part in sides), 0 * found.weights)
+    kinds = {kind for side, _ in sides for kind in side.at_caps}
+    at_caps = {kind: sum(part * side.at_caps.get(kind, 0.0) for side, part in sides) for kind in kinds}
+    gap, proved = max(bound - ratio, 0.0), all(side.proved for side, _ in sides)
+    return Solution(found.weights, -ratio, gap, 0.0, multipliers, at_bounds, at_caps, proved)
+
+
+def _search(mandate: Mandate, base: float) -> Solution:
     solver, tol = mandate.solver, mandate.solver.options.tol
     walk = Walk(mandate, _PART * tol)
     first = left = right = _Tangent(mandate, walk, -math.inf, base)
-    top, spread = walk.top() - base, float(np.ptp(walk.mean))
+    summit, spread = mandate.highest_return(), float(np.ptp(walk.mean))
+    top, ceiling = (math.inf, math.inf) if summit is None else (-summit.objective - base, -summit.lower - base)
     if top <= 0:
         active = " over the benchmark" * mandate.has_benchmark
         best = top + base - dot(walk.mean, mandate.variance.benchmark)
@@ -76,14 +104,18 @@ def _search(mandate: Mandate, base: float) -> tuple[_Tangent, _Tangent, float]:
     while right.overshoot <= 0 and right.excess < top and not solver.halted:
         if stride > _FARTHEST * spread:
             raise ValueError("the Sharpe ratio keeps rising with leverage and has no maximum; set bounds")
-        left, right = right, _Tangent(mandate, walk, min(max(right.excess, 0.0) + stride, top), base)
+        reached = max(right.excess, 0.0)
+        if walk.ends_steeply and reached >= (1 - _PART * tol) * top:
+            break
+        furthest = reached + _APPROACH * (top - reached) if walk.ends_steeply else top
+        left, right = right, _Tangent(mandate, walk, min(reached + stride, furthest), base)
         stride *= 2
     for attempt in range(_MOST_TRIALS):
         # Where a riskless portfolio earns just risk_free the ratio is 0/0, and constant along the next tangent.
         least = 0.0 if first.ratio > -math.inf else tol * right.excess
-        bound, corner = _highest_ratio([first, left, right], least, min(top, _FARTHEST**2 * right.excess))
-        ratio = max(left.ratio, right.ratio)
-        if bound - ratio <= tol * ratio or solver.failure or right.overshoot <= 0:
+        bound, corner = _highest_ratio([first, left, right], least, min(ceiling, _FARTHEST**2 * right.excess))
+        ratio, is_sharp = max(left.ratio, right.ratio), max(side.solution.error(tol) for side in (left, right)) <= tol
+        if bound - ratio <= tol * ratio or solver.halted or right.overshoot <= 0 or not is_sharp:
             break
         # The secant is exact between the corners of a variance, and the tangents meet at a corner of the others.
         secant = left.excess + (right.excess - left.excess) * left.overshoot / (left.overshoot - right.overshoot)
@@ -91,31 +123,7 @@ def _search(mandate: Mandate, base: float) -> tuple[_Tangent, _Tangent, float]:
         inside = [e for e in trials if max(left.excess, 0.0) < e < right.excess]
         middle = _Tangent(mandate, walk, inside[0] if inside else (max(left.excess, 0.0) + right.excess) / 2, base)
         left, right = (left, middle) if middle.overshoot > 0 else (middle, right)
-    return left, right, bound
-
-
-def _priced_for_the_ratio(left: _Tangent, right: _Tangent, bound: float) -> Solution:
-    """The better portfolio, with the mix of both sides' multipliers at which the target's price is the ratio's."""
-    best = max(right, left, key=lambda tangent: tangent.ratio)
-    ratio, found = best.ratio, best.solution
-    share = (
-        float(np.clip((1 / ratio - left.slope) / (right.slope - left.slope), 0, 1))
-        if right.slope > left.slope and left.rate
-        else 1.0
-    )
-    sides = [
-        (side.solution, part * side.rate * ratio / (best.risk or 1.0))
-        for side, part in ((left, 1 - share), (right, share))
-        if part and side.rate
-    ]
-    multipliers = sum((part * side.multipliers for side, part in sides), 0 * found.multipliers)
-    index = len(best.limits.rows) - 1
-    target = best.limits.names[index]
-    multipliers[0] -= multipliers[index] * target.centre / target.unit
-    at_bounds = sum((part * side.at_bounds for side, part in sides), 0 * found.weights)
-    at_caps = {kind: sum(part * side.at_caps.get(kind, 0.0) for side, part in sides) for kind in found.at_caps}
-    gap, proved = max(bound - ratio, 0.0), left.solution.proved and right.solution.proved
-    return Solution(found.weights, -ratio, gap, 0.0, np.delete(multipliers, index), at_bounds, at_caps, proved)
+    return _priced_for_the_ratio(left, right, summit, bound)
 
 
 @shows_options
@@ -159,7 +167,7 @@ def max_sharpe(
         raise TypeError("a ratio has no place for a penalty, so in max_sharpe extra may hold only sets, such as L2Ball")
     base = number(risk_free, "risk_free") + dot(market.required_mean("max_sharpe"), mandate.variance.benchmark)
     with mandate.threads():
-        found = _priced_for_the_ratio(*_search(mandate, base))
+        found = _search(mandate, base)
     solver = mandate.solver
     solver.conclude(
         found.gap <= -options.tol * found.objective, f"The search along the frontier left a gap of {found.gap:.1e}"

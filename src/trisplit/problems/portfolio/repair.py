@@ -4,20 +4,21 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit.core.curvature import isotropic
-from trisplit.newton.pivoting import settle, support_at
+from trisplit.newton.pivoting import settled, support_at
 from trisplit.newton.support import EXACT
 from trisplit.problems.portfolio.goal import Cap
 from trisplit.problems.portfolio.limits import Limits
 
-_DUST = 1e-7  # Of the largest weight. An iterate this near a bound or a holding is on its way there.
+# Of the largest weight, or of 1 if the budget is 0. An iterate this near a bound or a holding is on its way there.
+_DUST = 1e-7
 _PATIENCE = 60  # Rounds of a projection.
 _CHORDS = 20
 
 
-def snapped(limits: Limits, weights: Array) -> tuple[Array, Array]:
+def snapped(limits: Limits, weights: Array, others: list[Array]) -> tuple[Array, Array]:
     """The weights without dust, and which of them stand on a corner."""
-    dust, on_corner = _DUST * float(np.abs(weights).max()), np.zeros(len(weights), bool)
-    for corner in (*limits.kinks, limits.lower, limits.upper):
+    dust, on_corner = _DUST * (float(np.abs(weights).max()) if limits.budget else 1.0), np.zeros(len(weights), bool)
+    for corner in (*others, *limits.kinks, limits.lower, limits.upper):
         near = np.abs(weights - corner) <= dust
         weights, on_corner = np.where(near, corner, weights), on_corner | near
     return np.clip(weights, limits.lower, limits.upper), on_corner
@@ -32,7 +33,8 @@ def projected(limits: Limits, weights: Array, fixed: Array | None = None) -> Arr
         )
     support = support_at(program, np.clip(weights, limits.lower, limits.upper))
     with np.errstate(all="ignore"):
-        return support.x if settle(isotropic(len(weights), 1.0), program, support, _PATIENCE) else None
+        found = settled(isotropic(len(weights), 1.0), program, support, _PATIENCE)
+    return None if found is None else found.x
 
 
 def up_to_cap(limits: Limits, cap: Cap, inside: Array, outside: Array) -> tuple[Array, float]:

@@ -27,6 +27,7 @@ from trisplit.terms.quadratics import SquaredL2
 _EXACT = 1e-11  # The tol of a solve that decides whether a limit can be met,
 _EXACT_STEPS = 400  # and its max_iter.
 _RIDGES = np.logspace(-1, -9, 5)
+_ENOUGH = 0.3  # Of tol. A run that aims at less does not struggle on beyond this.
 _PART = 0.02  # Of tol, for a solve whose bound is only part of the answer's.
 
 
@@ -78,8 +79,12 @@ class Solver:
         used = len(runs[0].history) if runs else 0
         if not runs or (runs[0].status is Status.MAX_ITER and used < options.max_iter):
             options = dataclasses.replace(options, max_iter=options.max_iter - used, warm_start=None)
-            judge = General(goal, limits, options, self.inside(limits, start) if safe is None else safe)
-            runs.append(self._drive(judge, judge.states(start), viewed(options, np.asarray, judge.weights_in)))
+            judge = General(goal, limits, options, self.inside(limits, start) if safe is None else safe, start)
+            runs.append(
+                self._drive(
+                    judge, judge.states(_ENOUGH * self.options.tol), viewed(options, np.asarray, judge.weights_in)
+                )
+            )
         found: list[Solution] = [run.verdict.details for run in runs if run.verdict]
         if runs[-1].status is Status.CONVERGED:
             return found[-1]
@@ -128,7 +133,7 @@ class Solver:
         if goal.risks or goal.extra:  # Such a goal often stays within the cap by itself.
             with contextlib.suppress(UnboundedError):
                 near = self.solve(rest, limits, near, tol)
-                if cap.measure(near.weights) <= cap.most:
+                if cap.measure(near.weights) <= cap.most + CONFLICT * abs(cap.most):
                     return near
         failure = self.failure if self.halted else None
         safest = self._safest_under(rest, limits, cap, near)
