@@ -8,11 +8,23 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-MODULES = ["ablation", "completion", "costs", "nearest", "portfolios", "programs", "reading", "specialists", "sums"]
-RACES = ["dnn", "correlation", "small", "large", "frontier", "movielens", "sums"]
+MODULES = [
+    "ablation",
+    "completion",
+    "costs",
+    "mandates",
+    "nearest",
+    "portfolios",
+    "programs",
+    "reading",
+    "specialists",
+    "sums",
+]
+RACES = ["dnn", "correlation", "small", "large", "frontier", "factors", "scenarios", "measures", "movielens", "sums"]
 RACES += ["lasso", "lasso_path", "logistic", "deconvolution", "trend", "graphical", "denoising", "tall", "long_table"]
-STUDIES = ["programs", "ablation", "growth", "startup"]
-PACKAGES = ["trisplit", "numpy", "scipy", "scs", "piqp", "osqp", "cvxpy", "copt", "pyproximal", "statsmodels"]
+STUDIES = ["programs", "mandates", "ablation", "growth", "startup"]
+PACKAGES = ["trisplit", "numpy", "scipy", "scs", "piqp", "osqp", "daqp", "cvxpy", "copt", "pyproximal", "statsmodels"]
+PACKAGES += ["celer", "scikit-learn", "scikit-image", "skfolio", "scikit-surprise", "cmfrec"]
 
 
 def main():

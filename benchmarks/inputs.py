@@ -3,6 +3,8 @@
 import numpy as np
 import scipy.sparse
 
+import trisplit as ts
+
 
 def factor_returns(assets, days=1260, factors=10):
     """Daily returns with a market factor, nine weaker ones, and 1% to 3% of specific volatility."""
@@ -10,6 +12,21 @@ def factor_returns(assets, days=1260, factors=10):
     loadings = 0.004 * rng.standard_normal((factors, assets)) + 0.008 * np.eye(factors, 1)
     specific = rng.standard_normal((days, assets)) * rng.uniform(0.01, 0.03, assets)
     return rng.standard_normal((days, factors)) @ loadings + specific + rng.normal(4e-4, 3e-4, assets)
+
+
+def sector_mandate(assets, factors=30, sectors=11):
+    """Arguments for ``markowitz``: a factor model, limits on sectors and weights, a target, and holdings."""
+    rng = np.random.default_rng(0)
+    loadings = 0.003 * rng.standard_normal((assets, factors)) + 0.01 * np.eye(1, factors)
+    mean, sector = rng.normal(4e-4, 3e-4, assets), rng.integers(sectors, size=assets)
+    return {
+        "mean": mean,
+        "cov": ts.FactorModel(loadings, rng.uniform(0.01, 0.03, assets) ** 2),
+        "groups": {k: (np.flatnonzero(sector == k), 0.8 / sectors, 1.2 / sectors) for k in range(sectors)},
+        "bounds": (0, 0.02),
+        "target": mean.mean() + 5e-5,
+        "holdings": rng.dirichlet(np.ones(assets)),
+    }
 
 
 def invalid_correlation(size):

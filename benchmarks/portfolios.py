@@ -1,8 +1,10 @@
-"""Portfolios, from returns to weights, against CVXPY, and against PIQP and OSQP called directly."""
+"""Portfolios, from returns to weights, against CVXPY, and against PIQP, DAQP and OSQP called directly."""
 
+import functools
 import warnings
 
 import cvxpy as cp
+import daqp
 import numpy as np
 import osqp
 import piqp
@@ -58,6 +60,15 @@ def _piqp(returns, targets):
         return np.array(weights)
 
     return solve
+
+
+def _daqp(returns, target):
+    """An active-set solver, so it has no tolerance to tune."""
+    covariance, mean, unit = _covariance_form(returns)
+    size = len(mean)
+    upper, lower, sense = np.full(size + 2, 1e30), np.zeros(size + 2), np.zeros(size + 2, np.intc)
+    upper[size], lower[size:], sense[size] = 1, (1, target / unit), 5  # 5 marks an equation.
+    return daqp.solve(covariance, np.zeros(size), np.array([np.ones(size), mean]), upper, lower, sense)[0]
 
 
 def _osqp(returns, targets):
@@ -125,8 +136,10 @@ def small(folder):
             contenders[f"CVXPY with {solver}"] = loosest(_cvxpy(returns, target, solver), ACCURACIES, error)
         # A pair at a time, so that the slow contenders do not flush the quick ones from the caches.
         direct = {name: contenders.pop(name) if name == "PIQP" else contenders[name] for name in ("trisplit", "PIQP")}
-        rows += [row(f"Portfolio, {name.upper()}", race(group, error, budget=2)) for group in (contenders, direct)]
-    return rows[::2] + rows[1::2]
+        active_set = {"trisplit": contenders["trisplit"], "DAQP": functools.partial(_daqp, returns, target)}
+        groups = contenders, direct, active_set
+        rows += [row(f"Portfolio, {name.upper()}", race(group, error, budget=2)) for group in groups]
+    return rows[::3] + rows[1::3] + rows[2::3]
 
 
 def large(folder):

@@ -22,7 +22,10 @@ def risk_of(name, returns, level=0.95):
     if name in ("cvar", "cdar"):
         total = np.cumsum(returns)
         losses = -returns if name == "cvar" else np.maximum.accumulate(np.maximum(total, 0)) - total
-        return min(a + np.maximum(losses - a, 0).sum() / ((1 - level) * len(losses)) for a in losses)
+        ranked = np.sort(losses)[::-1]  # The least over the threshold a is at one of the losses.
+        return np.min(
+            ranked + (np.cumsum(ranked) - np.arange(1, len(ranked) + 1) * ranked) / ((1 - level) * len(ranked))
+        )
     return {
         "variance": deviations @ deviations / (len(returns) - 1),
         "semivariance": np.sum(np.minimum(deviations, 0) ** 2) / (len(returns) - 1),

@@ -114,6 +114,39 @@ def test_impossible_demands(cli):
     assert "floors add up to 1.6" in run.stderr
 
 
+def test_a_mandate_reaches_the_library(cli, files):
+    Path("assets.csv").write_text("asset,Beta,holding\n=1+1,1.5,0.5\n[red],1,0.5\n$x^$,0.5,\nplain,0.2,\n")
+    Path("index.csv").write_text("name,weight\n[red],40%\nplain,60%\n")
+    flags = ["--assets", "assets.csv", "--exposure", "beta::0.9", "--bounds", -0.2, 1, "--leverage", "120%"]
+    flags += ["--benchmark", "index.csv", "--max-turnover", 0.9, "--risk", "cvar", "--level", "90%"]
+    given = {"exposures": {"beta": ([1.5, 1, 0.5, 0.2], None, 0.9)}, "bounds": (-0.2, 1), "leverage": 1.2}
+    given |= {"benchmark": [0, 0.4, 0, 0.6], "holdings": [0.5, 0.5, 0, 0], "max_turnover": 0.9, "level": 0.9}
+    for more, solve, others in (
+        (["--max-risk", "1%"], ts.markowitz, {"max_risk": 0.01}),
+        (["--max-volatility", 0.005], ts.markowitz, {"max_volatility": 0.005}),
+        (
+            ["--risk-aversion", 0.1, "--extra", "SquaredL2:0.01"],
+            ts.markowitz,
+            {"risk_aversion": 0.1, "extra": ts.SquaredL2(0.01)},
+        ),
+        (["--max-sharpe", "--risk-free", "-0.1%"], ts.max_sharpe, {"risk_free": -0.001}),
+    ):
+        expected = solve(files, risk="cvar", **given, **others)
+        report = cli("portfolio", "prices.csv", *flags, *more, "--json", "--trades", "trades.csv").json
+        assert report["weights"] == pytest.approx(expected.weights.to_dict(), abs=1e-7)
+        assert report["risk"] == pytest.approx(expected.risk)
+        assert [limit["kind"] for limit in report["binding"]] == [limit.kind for limit in expected.binding]
+        assert pd.read_csv("trades.csv")["trade"].abs().sum() == pytest.approx(expected.turnover)
+
+
+def test_risk_parity_and_its_clashes(cli):
+    Path("assets.csv").write_text("asset,budget\n[red],3\nplain,1\n")
+    shares = cli("portfolio", "prices.csv", "--risk-parity", "--assets", "assets.csv", "--json").json["risk_shares"]
+    assert list(shares.values()) == pytest.approx([0, 0.75, 0, 0.25])
+    assert "takes no limits" in cli("portfolio", "prices.csv", "--risk-parity", "--leverage", 2, status=2).stderr
+    assert "'beta'" in cli("portfolio", "prices.csv", "--exposure", "beta:0:1", status=2).stderr
+
+
 def test_portfolio_options_reach_the_library(cli, files):
     Path("assets.csv").write_text("asset,upper,holding,sector\n=1+1,20%,0.5,x\n[red],,0.5,x\nplain,,,y\n")
     flags = ["--assets", "assets.csv", "--group", "x::0.3", "--bounds", -0.1, 1, "--shrinkage", 0.2]

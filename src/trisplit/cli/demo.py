@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import trisplit as ts
-from trisplit.cli.portfolio import portfolio_report
+from trisplit.cli.holdings import portfolio_report
 from trisplit.cli.report import Report
 from trisplit.cli.shared import Output, Solving, command
 from trisplit.io import writing
@@ -30,9 +30,10 @@ def demo(*, solving: Solving, output: Output) -> Report:
     writing.check_outputs([], {"--out": (output.out, writing.ARRAYS), "--plot": (picture, writing.PLOTS)})
     returns, options = _synthetic_returns(), solving.options(output)
     options["bounds"] = 0, 0.25
-    report, weights = portfolio_report(ts.markowitz(returns, target=0.09 / 252, **options), 252)
+    chosen = ts.markowitz(returns, target=0.09 / 252, **options)
+    report, weights = portfolio_report(chosen, 252)
     report.facts.insert(0, ("problem", "least variance for 9% a year, at most 25% in any one; synthetic data"))
-    ts.plot(ts.efficient_frontier(returns, **options), picture, periods_per_year=252)
+    ts.plot(ts.efficient_frontier(returns, **options), picture, periods_per_year=252, chosen=chosen)
     report.add("plot", str(picture), str(picture))
     if output.out:
         writing.write_table(output.out, weights)

@@ -33,6 +33,10 @@ _AS_FLAGS = {
     "min_eigenvalue = ": "--min-eigenvalue ",
     "min_eigenvalue must": "--min-eigenvalue must",
     "turnover_cost needs holdings, the current weights": "--turnover-cost needs a holding column in --assets",
+    "max_turnover needs holdings, the current weights": "--max-turnover needs a holding column in --assets",
+    "max_turnover allows": "--max-turnover allows",
+    "max_volatility = ": "--max-volatility ",
+    "max_risk = ": "--max-risk ",
     "nearest_covariance or nearest_correlation": "`trisplit correlation --covariance` (nearest_correlation in Python)",
 }
 

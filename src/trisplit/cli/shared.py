@@ -29,18 +29,18 @@ class MethodName(enum.StrEnum):
     STRONG = "strong-davis-yin"
 
 
-def _flag(panel: str, text: str, *names: str, **settings: Any) -> Any:
+def flag(panel: str, text: str, *names: str, **settings: Any) -> Any:
     return typer.Option(*names, help=text, rich_help_panel=panel, **settings)
 
 
 @dataclass
 class Solving:
-    method: Annotated[MethodName, _flag("Solver", "The default, or one of the paper's.")] = MethodName.DEFAULT
-    step: Annotated[float | None, _flag("Solver", "The step of one of the paper's methods.")] = None
-    tol: Annotated[float, _flag("Solver", "The proved gap to reach, relative to the objective.")] = TOL
-    max_iter: Annotated[int, _flag("Solver", "The most evaluations of the splitting map.")] = MAX_ITER
-    time_limit: Annotated[float | None, _flag("Solver", "The most seconds to solve for.")] = None
-    plot: Annotated[Path | None, _flag("Output", "Save a picture: .png, .svg or .pdf.")] = None
+    method: Annotated[MethodName, flag("Solver", "The default, or one of the paper's.")] = MethodName.DEFAULT
+    step: Annotated[float | None, flag("Solver", "The step of one of the paper's methods.")] = None
+    tol: Annotated[float, flag("Solver", "The proved gap to reach, relative to the objective.")] = TOL
+    max_iter: Annotated[int, flag("Solver", "The most evaluations of the splitting map.")] = MAX_ITER
+    time_limit: Annotated[float | None, flag("Solver", "The most seconds to solve for.")] = None
+    plot: Annotated[Path | None, flag("Output", "Save a picture: .png, .svg or .pdf.")] = None
 
     def options(self, output: "Output") -> dict[str, Any]:
         classes = {"davis-yin": ts.DavisYin, "ifdr": ts.IFDR, "ifdr-r": ts.RestartedIFDR}
@@ -57,9 +57,9 @@ class Solving:
 
 @dataclass
 class Output:
-    out: Annotated[Path | None, _flag("Output", "Save the answer; the ending picks the format.")] = None
-    json: Annotated[bool, _flag("Output", "Print one JSON object.", "--json")] = False
-    quiet: Annotated[bool, _flag("Output", "No progress and no notices.", "--quiet", "-q")] = False
+    out: Annotated[Path | None, flag("Output", "Save the answer; the ending picks the format.")] = None
+    json: Annotated[bool, flag("Output", "Print one JSON object.", "--json")] = False
+    quiet: Annotated[bool, flag("Output", "No progress and no notices.", "--quiet", "-q")] = False
 
 
 _READING = "Reading (all worked out from the file unless given)"
@@ -67,18 +67,18 @@ _READING = "Reading (all worked out from the file unless given)"
 
 @dataclass
 class Reading:
-    encoding: Annotated[str | None, _flag(_READING, "Such as cp1250 or shift_jis.")] = None
-    delimiter: Annotated[str | None, _flag(_READING, "What separates cells: a character, tab or space.")] = None
-    decimal: Annotated[str | None, _flag(_READING, "The decimal mark: . or ,")] = None
-    header: Annotated[bool | None, _flag(_READING, "Whether the first row is names.", "--header/--no-header")] = None
+    encoding: Annotated[str | None, flag(_READING, "Such as cp1250 or shift_jis.")] = None
+    delimiter: Annotated[str | None, flag(_READING, "What separates cells: a character, tab or space.")] = None
+    decimal: Annotated[str | None, flag(_READING, "The decimal mark: . or ,")] = None
+    header: Annotated[bool | None, flag(_READING, "Whether the first row is names.", "--header/--no-header")] = None
     row_labels: Annotated[
-        bool | None, _flag(_READING, "Whether the first column is names.", "--row-labels/--no-row-labels")
+        bool | None, flag(_READING, "Whether the first column is names.", "--row-labels/--no-row-labels")
     ] = None
-    day_first: Annotated[bool | None, _flag(_READING, "How to read 01/02/2024.", "--day-first/--month-first")] = None
-    sheet: Annotated[str | None, _flag(_READING, "The sheet of a workbook.")] = None
-    table: Annotated[int | None, _flag(_READING, "Which of several tables in one file, from 1.", metavar="N")] = None
+    day_first: Annotated[bool | None, flag(_READING, "How to read 01/02/2024.", "--day-first/--month-first")] = None
+    sheet: Annotated[str | None, flag(_READING, "The sheet of a workbook.")] = None
+    table: Annotated[int | None, flag(_READING, "Which of several tables in one file, from 1.", metavar="N")] = None
     missing: Annotated[
-        list[str] | None, _flag(_READING, "A value that stands for a gap; may be repeated.", metavar="CODE")
+        list[str] | None, flag(_READING, "A value that stands for a gap; may be repeated.", metavar="CODE")
     ] = None
 
     def hints(self) -> Hints:
@@ -94,7 +94,7 @@ class Reading:
 def command(work: Callable[..., Report]) -> Callable[..., None]:
     """Spell out each group of shared flags in a command's signature, print its report, and exit."""
     parameters = list(inspect.signature(work).parameters.values())
-    groups = {p.name: p.annotation for p in parameters if p.annotation in (Solving, Output, Reading)}
+    groups: dict[str, Any] = {p.name: p.annotation for p in parameters if dataclasses.is_dataclass(p.annotation)}
     parameters = [p for p in parameters if p.name not in groups] + [
         p.replace(kind=p.KEYWORD_ONLY)
         for group in groups.values()

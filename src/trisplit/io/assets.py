@@ -1,5 +1,6 @@
 """Tables with a row for each asset: their limits and holdings, or their factor loadings."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +14,20 @@ from trisplit.io.sections import read_grid
 from trisplit.io.source import Hints, Source
 from trisplit.io.tables import checked_names, read_table
 
-COLUMNS = ("mean", "lower", "upper", "holding", "specific", "group")
+COLUMNS = ("mean", "lower", "upper", "holding", "specific", "group", "benchmark", "budget")
 _SYNONYMS = {"sector": "group", "holdings": "holding", "weight": "holding", "min": "lower", "max": "upper"}
 
 
-def read_assets(path: Path, hints: Hints) -> dict[str, dict[str, Any]]:
-    """For each column, its filled cells by asset."""
+def read_assets(path: Path, hints: Hints, exposures: Collection[str] = ()) -> dict[str, dict[str, Any]]:
+    """For each column, its filled cells by asset. ``exposures`` are further columns of numbers, in lower case."""
     source = Source(path, hints)
-    wanted = f"a table with the assets' names first and a header naming some of {', '.join(COLUMNS)}"
+    wanted = f"a table with the assets' names first and a header naming some of {', '.join(COLUMNS)}, or an --exposure"
     if source.is_array:
         raise source.error(f"--assets takes {wanted}")
     grid = read_grid(source).packed()
-    names = [_SYNONYMS.get(name, name) for name in (label(cell).lower() for cell in grid.cells[0, 1:])]
-    odd = [name for place, name in enumerate(names) if name not in COLUMNS or name in names[:place]]
+    names = [label(cell).lower() for cell in grid.cells[0, 1:]]
+    names = [name if name in exposures else _SYNONYMS.get(name, name) for name in names]
+    odd = [name for place, name in enumerate(names) if name not in (*COLUMNS, *exposures) or name in names[:place]]
     if odd or not names:
         raise source.error(
             (f"the column {odd[0]!r} is unknown or repeated; " if odd else "") + f"--assets takes {wanted}"
@@ -41,6 +43,17 @@ def read_assets(path: Path, hints: Hints) -> dict[str, dict[str, Any]]:
             a: label(cell) for a, cell in zip(assets, body.cells[:, names.index("group")]) if cell != ""
         }
     return columns
+
+
+def read_weights(path: Path, hints: Hints) -> dict[str, float]:
+    """A table of assets and one column of numbers."""
+    source = Source(path, hints)
+    table = None if source.is_array else read_table(source)
+    if table is None or table.row_labels is None or (values := table.numbers()).shape[1] != 1:
+        raise source.error("--benchmark takes a table of two columns: the assets' names, and their weights")
+    for row in pd.Index(table.row_labels).duplicated().nonzero()[0][:1]:
+        raise source.error(f"{table.row_labels[row]!r} is listed twice")
+    return {asset: weight for asset, weight in zip(table.row_labels, values[:, 0].tolist()) if weight == weight}
 
 
 def read_loadings(path: Path, hints: Hints) -> Labelled:

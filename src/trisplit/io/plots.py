@@ -19,6 +19,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_NAMES = 30
+_HELD = 1e-9
+_RISKS = {
+    "variance": "volatility",
+    "semivariance": "semideviation",
+    "cvar": "CVaR",
+    "cdar": "CDaR",
+    "mad": "mean absolute deviation",
+    "worst": "worst loss",
+}
 
 
 def _names(values: Any) -> list[str]:
@@ -34,26 +43,48 @@ def _percent(*axes: Any) -> None:
         axis.set_major_formatter(PercentFormatter(1.0))
 
 
-def _weights(figure: "Figure", result: PortfolioResult) -> None:
+def _bars_height(count: int) -> float:
+    return 1.5 + 0.22 * count
+
+
+def _weights(axes: Any, result: PortfolioResult) -> int:
+    """Returns the number of bars."""
     weights, names = np.asarray(result.weights), _names(result.weights)
-    held = int((np.abs(weights) > 1e-9).sum())
+    held = int((np.abs(weights) > _HELD).sum())
     shown = sorted(np.argsort(-np.abs(weights))[: min(held, _MOST_NAMES)], key=lambda i: weights[i])
-    figure.set_size_inches(7, 1.5 + 0.22 * len(shown))
-    axes = figure.subplots()
-    axes.barh(range(len(shown)), weights[shown], color=np.where(weights[shown] < 0, "C3", "C0"))
+    bars = axes.barh(range(len(shown)), weights[shown], color=np.where(weights[shown] < 0, "C3", "C0"))
     axes.set_yticks(range(len(shown)), [names[i] for i in shown])
+    if result.risk_shares is not None and shown:
+        (dots,) = axes.plot(np.asarray(result.risk_shares)[shown], range(len(shown)), "D", color="C1", markersize=4)
+        axes.legend([bars[-1], dots], ["weight", "share of the risk"], loc="lower right")
     largest = f"; the {len(shown)} largest" if len(shown) < held else ""
     axes.set(xlabel="weight", title=f"{held:,} of {len(weights):,} assets held{largest}", ymargin=0.02)
     _percent(axes.xaxis)
+    return len(shown)
 
 
-def _frontier(figure: "Figure", result: FrontierResult, periods_per_year: float | None) -> None:
-    scale, unit = periods_per_year or 1, "annualised" if periods_per_year else "per period"
-    order = np.argsort(result.targets)
+def _frontier(figure: "Figure", result: FrontierResult, year: float | None, chosen: PortfolioResult | None) -> None:
+    scale, unit = year or 1, "annualised" if year else "per period"
+    order, is_squared = np.argsort(result.targets), result.measure.endswith("variance")
     means, weights = scale * result.expected_returns[order], np.asarray(result.weights)[order]
     curve, stack = figure.subplots(1, 2)
-    curve.plot(np.sqrt(scale * result.variances[order]), means, ".-")
-    curve.set(xlabel=f"volatility, {unit}", ylabel=f"expected return, {unit}", title="Efficient frontier")
+
+    def across(risk: Any) -> Any:
+        return np.sqrt(scale * risk) if is_squared else risk
+
+    curve.plot(across((result.variances if result.risks is None else result.risks)[order]), means, ".-")
+    name = ("active " * result.against_benchmark + _RISKS[result.measure]).replace(
+        "active volatility", "tracking error"
+    )
+    name += f", {unit}" if is_squared else "" if result.measure == "cdar" else ", per period"
+    curve.set(xlabel=name, ylabel=f"expected return, {unit}", title="Efficient frontier")
+    curve.locator_params(axis="x", nbins=5)
+    _percent(curve.xaxis, curve.yaxis)
+    if chosen is not None and chosen.expected_return is not None:
+        curve.plot(across(chosen.risk), scale * chosen.expected_return, "*", color="C3", markersize=15, label="chosen")
+        curve.legend(loc="lower right")
+        figure.set_figheight(max(4, _bars_height(_weights(stack, chosen))))
+        return
     ranked = np.argsort(-np.abs(weights).sum(axis=0))
     top, names = [i for i in ranked[:9] if weights[:, i].any()], _names(result.weights)
     labels, colours = ([names[i] for i in top], ["C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9"][: len(top)])
@@ -63,9 +94,8 @@ def _frontier(figure: "Figure", result: FrontierResult, periods_per_year: float 
     labels += ["others"] if weights[:, ranked[len(top) :]].any() else []
     stack.legend(areas[: len(labels)][::-1], labels[::-1], loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     stack.set(xlabel=f"expected return, {unit}", ylabel="weight", title="Weights along it", xmargin=0, ymargin=0)
-    for axes in (curve, stack):
-        axes.locator_params(axis="x", nbins=5)
-        _percent(axes.xaxis, axes.yaxis)
+    stack.locator_params(axis="x", nbins=5)
+    _percent(stack.xaxis, stack.yaxis)
 
 
 def _nearest(figure: "Figure", result: NearestResult) -> None:
@@ -102,11 +132,16 @@ def _completion(figure: "Figure", result: CompletionResult) -> None:
 
 
 def plot(
-    result: Result, path: str | os.PathLike[str] | None = None, *, periods_per_year: float | None = None
+    result: Result,
+    path: str | os.PathLike[str] | None = None,
+    *,
+    periods_per_year: float | None = None,
+    chosen: PortfolioResult | None = None,
 ) -> "Figure":
     """Draw a result: its weights, frontier, changes, choice of penalty, or else its convergence.
 
     Returns a Matplotlib figure, and saves it if ``path`` is given. ``periods_per_year`` annualises a frontier.
+    A ``chosen`` portfolio is marked on it, and its weights are drawn beside it.
 
     >>> import trisplit as ts
     >>> plot(ts.markowitz(cov=[[1.0, 0.0], [0.0, 2.0]])).axes[0].get_title()
@@ -116,11 +151,16 @@ def plot(
 
     if not isinstance(result, Result):
         raise TypeError(f"result must be the result of a solve, not {type(result).__name__}")
+    if chosen is not None:
+        if not (isinstance(result, FrontierResult) and isinstance(chosen, PortfolioResult)):
+            raise TypeError("chosen is a portfolio to mark on a frontier: plot(frontier, chosen=portfolio)")
+        if chosen.expected_return is None or chosen.measure != result.measure:
+            raise ValueError(f"chosen needs an expected return, and the frontier's risk, which is {result.measure!r}")
     figure = Figure(figsize=(10, 4), layout="constrained")
     if isinstance(result, FrontierResult):
-        _frontier(figure, result, periods_per_year)
+        _frontier(figure, result, periods_per_year, chosen)
     elif isinstance(result, PortfolioResult):
-        _weights(figure, result)
+        figure.set_size_inches(7, _bars_height(_weights(figure.subplots(), result)))
     elif isinstance(result, NearestResult):
         _nearest(figure, result)
     elif isinstance(result, CompletionResult):

@@ -17,6 +17,7 @@ _LARGEST_BLOCK = 4000
 _LARGE = 200  # Free variables. Up to here the whole system is factorised with pivoting, which is the most stable.
 _LEAST_KEPT = 0.75  # Of a factor's variables. With fewer, a new factor is quicker.
 _LEAST_PIVOT = 1e-5  # Of a Cholesky factor, beside the scale. A smaller one means that the block is singular.
+_NEAR_THE_RANK = 20  # One variable in this many of the rank may always be freed.
 _ENDLESS = Clock()
 _OPERATORS = Operators(None, None, None)
 
@@ -112,6 +113,10 @@ class _Equations:
 def _rounds(curvature: Curvature, program: Program, support: Support, patience: int, clock: Clock) -> bool:
     x, system = support.x, _Equations(curvature, program, support)
     tally, product = Tally(0, np.inf, len(x), 0, np.inf, False), curvature.times(x - program.centre)
+    is_thin = isinstance(curvature, FactoredCurvature) and not (curvature.has_cheap_solves or curvature.specific.any())
+    rank = (
+        curvature.loadings.shape[1] if isinstance(curvature, FactoredCurvature) and is_thin else _NEAR_THE_RANK * len(x)
+    )
     while tally.stale < patience and not tally.settled and clock.remaining() > 0:
         free = support.free.nonzero()[0]
         if (change := system.solve(free, product)) is None:
@@ -122,6 +127,8 @@ def _rounds(curvature: Curvature, program: Program, support: Support, patience: 
             product[system.base] += system.block @ (x[system.base] - before)
         else:
             product = curvature.times(x - program.centre)
+        # A support beyond the rank has no unique solution, so the closer it comes the fewer are freed.
+        tally = tally._replace(quota=min(tally.quota, max((rank - len(free)) // 2, rank // _NEAR_THE_RANK)))
         tally = review(program, support, product, tally, pinned, miss)
     return tally.settled
 

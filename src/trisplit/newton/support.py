@@ -238,6 +238,8 @@ def _review(program: Program, support: Support, product: Array, tally: Tally, pi
             lowest, stale = curved + value - CONFLICT * abs(curved + value), 0
         elif released:  # Too many were freed at once, as happens when the support nears the rank.
             quota = max(1, released // 3)
+            if released > _FEWEST_FREED:  # Progress counts from here. The quota only falls, so this cannot cycle.
+                lowest, stale = curved + value, 0
     released = _release(
         program, support, product, 1 if tally.stale >= _BOLD_ROUNDS else min(quota, max(_FEWEST_FREED, free // 2))
     )

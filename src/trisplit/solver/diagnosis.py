@@ -93,7 +93,10 @@ class _AtInfinity(_Search):
     def __init__(self, form: Form, pairs: Pairs, options: Options) -> None:
         self._original, self._x = form, pairs.x
         self._checked = [_at_infinity(block, point, form) for block, point in zip(form.blocks, pairs.points)]
-        pull = Block(Parabola((form.force(pairs) or 1.0) / form.column_units**2), None, form.shape)
+        # Far out, the forces are mostly rounding. That of a linear term is the same everywhere.
+        linear = [norm(b.force(y) * form.column_units) for b, y in zip(form.blocks, pairs.duals) if _is_linear(b)]
+        force = max(linear, default=0.0) or form.force(pairs) or 1.0
+        pull = Block(Parabola(force / form.column_units**2), None, form.shape)
         super().__init__([*(block for blocks in self._checked for block in blocks), pull], form, options)
         self.form.column_units = form.column_units
         self._opaque = [b.smooth and not b.term.constant_hessian and not b.term.proximable for b in form.blocks]
@@ -134,6 +137,10 @@ class _AtInfinity(_Search):
         if block.smooth or not block.term.has_value:
             return dot(dual, image)
         return block.term.value_at(block.term.prox_at(image, 1e-30))
+
+
+def _is_linear(block: Block) -> bool:
+    return block.term.constant_hessian and block.row_curvature is not None and not np.any(block.row_curvature)
 
 
 def _at_infinity(block: Block, point: Array, form: Form) -> list[Block]:

@@ -55,12 +55,14 @@ class Details:
 class SumJudge(Judge):
     patience = 1.0
 
-    def __init__(self, problem: Problem, algebra: Algebra, options: Options) -> None:
+    def __init__(self, problem: Problem, algebra: Algebra, options: Options, *, feasible: bool = False) -> None:
+        """``feasible`` says that some point is known to meet the constraints."""
         self._problem, self._form, self._algebra, self._tol = problem, problem.form, algebra, options.tol
         blocks = self._form.blocks
         self._only_constraints = all(block.term.indicator for block in blocks)
         self._bounder, self._conditions = Bounder(algebra), Conditions(problem, options.tol)
         self._diagnosis = Diagnosis(self._form, options)
+        self._diagnosis.feasible |= feasible
         self._worst_violation = 0.0 if options.warm_start is None else math.inf
         self._largest = self._first_size = 0.0
         self._next_correction = math.inf

@@ -13,6 +13,7 @@ from trisplit.problems.portfolio.goal import Solution
 
 _FAR = 1e4  # A bound further off than this would magnify rounding, so curvature limits that move instead.
 _ROUNDING = 1e-15  # Of the sizes that the objective and the gap add up.
+_EXCUSED = 1e-11  # Of the scale. More rounding than this comes from positions that are running away.
 _NOTHING = 1e-24  # Of the scale: the rounding of a portfolio that holds nothing risky.
 
 
@@ -96,6 +97,5 @@ def certify(curvature: Curvature, program: Program, weights: Array, multipliers:
     # Without a linear part the objective cannot fall below 0.
     most = math.inf if linear or np.count_nonzero(program.linear) else objective
     rounding += _NOTHING * program.scale
-    return Solution(
-        weights, objective, (max(gap, 0.0) if gap < most else most) + rounding, rounding, multipliers, at_bounds
-    )
+    gap = (max(gap, 0.0) if gap < most else most) + rounding
+    return Solution(weights, objective, gap, min(rounding, _EXCUSED * program.scale), multipliers, at_bounds)

@@ -30,6 +30,7 @@ _IDENTIFIED = 1e-7  # A gap at which it is clear what binds, so that pivoting ca
 _ESTIMATE = 0.01  # An error at which it shows which periods matter.
 _RESOLUTION = 1e-12  # Of the objective for a typical asset. Newton's steps on a lifted sum resolve no less.
 _ROUGH = 0.3  # The tol of a round that only finds where to begin.
+_LONGEST = 10  # Of Σ|w|. Positions that run away must not excuse a gap.
 _SPARE_STEPS = 40
 _SLACK = 1e-6  # A row this far from its limit does not bind, whatever is left of its multiplier.
 _FIRST_REVIEW = 4  # Evaluations. The splitting hardly ever finishes a linear program, so they only set the scales.
@@ -42,7 +43,9 @@ class _Round:
         self.terms, self.is_estimate = Terms(goal, limits), is_estimate
         self.options = dataclasses.replace(options, tol=_ROUGH) if is_estimate else options
         self.course = Course(self.terms.problem, self.options)
-        self.judge = SumJudge(self.terms.problem, self.course.algebra, self.options)
+        self.judge = SumJudge(
+            self.terms.problem, self.course.algebra, self.options, feasible=not any(t.constrains for t in goal.extra)
+        )
 
     def states(self, weights: Array) -> Iterator[State]:
         options, is_program = self.options, self.terms.problem.form.has_only_corners
@@ -100,7 +103,7 @@ class General(Judge):
             yield from [] if point is None else [point]
 
     def _rounding(self, weights: Array) -> float:
-        goal, length = self._goal, max(float(np.abs(weights).sum()), 1.0)
+        goal, length = self._goal, float(np.clip(np.abs(weights).sum(), 1.0, _LONGEST))
         risks = sum(weight * measure.scale * length**measure.degree for measure, weight in goal.risks.items())
         return _RESOLUTION * (risks + length * float(np.abs(goal.linear).max() + goal.costs.max(initial=0)))
 
@@ -173,8 +176,6 @@ class General(Judge):
         if finding is not None and finding.ray is not None:
             raise UnboundedError("the objective improves without end as positions grow; set bounds or leverage")
         if finding is not None and finding.duals is not None:
-            if not any(term.constrains for term in self._goal.extra):
-                return None  # A portfolio is known that meets the limits, so they conflict only by rounding.
             multipliers, at_bounds, at_caps = self._round.terms.multipliers(finding.duals)
             others = culprits(self._limits, multipliers, at_bounds) + [kind for kind, price in at_caps.items() if price]
             raise InfeasibleError(f"the constraints in extra conflict with {joined(others)}, or with each other")

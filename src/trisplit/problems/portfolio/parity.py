@@ -91,6 +91,8 @@ def risk_parity(
     *,
     cov: MatrixLike = None,
     budgets: Labelled = None,
+    mean: Labelled = None,
+    holdings: Labelled = None,
     shrinkage: float | str = 0.0,
     **keywords: Unpack[Keywords],
 ) -> PortfolioResult:
@@ -99,13 +101,14 @@ def risk_parity(
     ``budgets`` is a vector, or a dict or Series by asset, and is scaled to add up to 1. An asset with no
     budget is not held. ``converged`` means that each share is within ``tol`` of its budget, relatively.
     These weights minimise ``objective``, the volatility over Π wᵢ^budgetᵢ, and ``gap`` bounds that.
+    ``mean`` and ``holdings`` only serve the figures in the result.
 
     >>> risk_parity(cov=[[1.0, 0.0], [0.0, 9.0]]).weights.round(5)
     array([0.75, 0.25])
     """
-    options, market = Options.of(keywords), market_from(returns, None, cov, shrinkage)
+    options, market = Options.of(keywords), market_from(returns, mean, cov, shrinkage)
     shares = _budgets(market, budgets)
-    demands = Demands((0, 1.0 * (shares > 0)), 1.0, None, None, None, None, 0.0, None)
+    demands = Demands((0, 1.0 * (shares > 0)), 1.0, None, None, None, holdings, 0.0, None)
     mandate = Mandate(market, demands, Attitude("variance", 0.0, None, None, None, None), options)
     judge = _Parity(mandate, shares)
     start = np.zeros(market.size)

@@ -20,7 +20,7 @@ from trisplit.problems.portfolio.repair import projected
 from trisplit.solver.driver import Judge, Verdict
 from trisplit.solver.options import Options
 
-_EVALUATIONS = 3  # Of the splitting before the first finish; each later one waits for half as many again.
+_EVALUATIONS = 2  # Of the splitting before the first finish; each later one waits for half as many again.
 _ATTEMPTS = 4  # Then the default method leaves the problem to interior steps.
 _PATIENCE, _MOST_PATIENCE = 20, 300  # Rounds without gain, which each attempt adds.
 _FIRST_WORKING_SET = 400
@@ -69,7 +69,9 @@ class Quadratic(Judge):
         program, options, state = self._program, self._options, None
         if start is not None and multipliers is not None:
             state = self._finish(support_at(program, start, multipliers / self._weight), _PATIENCE)
-        if state is None and len(program.lower) <= SMALL and options.method is None:
+        # Whoever picks the method, watches its iterates or asks for only a few wants the splitting.
+        is_watched = options.method is not None or options.callback is not None or options.max_iter <= _EVALUATIONS
+        if state is None and len(program.lower) <= SMALL and not is_watched:
             state = self._finish(all_free(program, self._limits.budget / len(program.lower)), 2 * _PATIENCE)
         yield from [state] if state else []
         if not self._curved:
