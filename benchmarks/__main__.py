@@ -17,12 +17,13 @@ MODULES = [
     "portfolios",
     "programs",
     "reading",
+    "recommenders",
     "specialists",
     "sums",
 ]
 RACES = ["dnn", "correlation", "small", "large", "frontier", "factors", "scenarios", "measures", "movielens", "sums"]
 RACES += ["lasso", "lasso_path", "logistic", "deconvolution", "trend", "graphical", "denoising", "tall", "long_table"]
-STUDIES = ["programs", "mandates", "ablation", "growth", "startup"]
+STUDIES = ["programs", "mandates", "predictions", "tables", "ablation", "growth", "startup"]
 PACKAGES = ["trisplit", "numpy", "scipy", "scs", "piqp", "osqp", "daqp", "cvxpy", "copt", "pyproximal", "statsmodels"]
 PACKAGES += ["celer", "scikit-learn", "scikit-image", "skfolio", "scikit-surprise", "cmfrec"]
 

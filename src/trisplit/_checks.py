@@ -23,6 +23,20 @@ Labelled: TypeAlias = Any  # An array, or the pandas object that keeps the input
 _ALWAYS_FITS = 2**28  # Bytes.
 
 
+def _numbers_in(table: Labelled) -> Array:
+    """Of a frame or Series, with NaN for pandas' other gaps. A column of dates or text is refused by name."""
+    columns = []
+    for title, column in table.items() if table.ndim == 2 else [(table.name, table)]:
+        held = "dates or times" if column.dtype.kind in "mM" else "something else"
+        try:
+            values = column.to_numpy(object, copy=True)
+            values[column.isna().to_numpy()] = np.nan
+            columns.append(values.astype(float))
+        except (TypeError, ValueError):
+            raise TypeError(f"the column {title!r} holds {held}; drop it, or make it the index") from None
+    return np.column_stack(columns) if table.ndim == 2 else columns[0]
+
+
 def as_floats(value: Any, name: str, *, ndim: int | None = None, allow_complex: bool = False) -> Array:
     """Return ``value`` as float64, or as float32 if it already is. It is not copied needlessly."""
     if value is None:
@@ -33,8 +47,8 @@ def as_floats(value: Any, name: str, *, ndim: int | None = None, allow_complex: 
         value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     try:
         array = np.asarray(value)
-        if array.dtype == object and is_pandas(value):
-            array = value.to_numpy(dtype=float, na_value=np.nan)
+        if array.dtype.kind in "OmM" and is_pandas(value):
+            array = _numbers_in(value)
         if array.dtype.kind not in ("fiubOc" if allow_complex else "fiubO"):
             raise TypeError(f"its type is {array.dtype}")
         if array.dtype not in (np.float32, np.complex64):

@@ -8,6 +8,7 @@ from trisplit.methods.theory import AcceleratedSchedule, RateMonitor, max_inerti
 from trisplit.problems.completion.complete import CompletionResult, complete_matrix
 from trisplit.problems.completion.model import CompletedMatrix, CompletionModel, load_model
 from trisplit.problems.completion.observations import Ratings
+from trisplit.problems.imputation.impute import impute
 from trisplit.problems.nearest.common import NearestResult
 from trisplit.problems.nearest.correlation import nearest_correlation, nearest_covariance
 from trisplit.problems.nearest.dnn import nearest_dnn
@@ -121,6 +122,7 @@ __all__ = [
     "complete_matrix",
     "efficient_frontier",
     "find_zero",
+    "impute",
     "linear_resolvent",
     "load_model",
     "markowitz",

@@ -324,3 +324,9 @@ def test_real_prices_with_late_listings(real):
     np.testing.assert_allclose(
         prices_of(path), pd.read_csv(path, index_col=0).dropna().pct_change().iloc[1:], atol=1e-14
     )
+
+
+def test_a_long_file_of_whole_numbers_keeps_its_codes(saved):
+    lines = [f"{user},{item},{1 + user % 5}" for user in range(300) for item in ("7", "007", *range(10, 80))]
+    ratings = ts.read_ratings(saved("\n".join(lines)))
+    assert (len(ratings.values), len(set(ratings.columns)), ratings.rows[-1]) == (21_600, 72, 299)

@@ -11,7 +11,7 @@ import scipy.sparse
 
 import trisplit as ts
 from tests.oracle import optimum
-from trisplit.problems.completion import complete, fit, thresholding
+from trisplit.problems.completion import complete, fit, spectral_norm, task, thresholding
 
 pytestmark = pytest.mark.filterwarnings("ignore::trisplit.DataWarning")
 
@@ -33,7 +33,7 @@ def ridge_baseline(data):
 @pytest.fixture
 def factored(monkeypatch):
     """Treats every matrix as too large to be dense."""
-    for module in (fit, complete):
+    for module in (fit, task, complete):
         monkeypatch.setattr(module, "LARGEST_DENSE", 0)
 
 
@@ -65,6 +65,12 @@ def test_factored_iterates_against_cvxpy(biases, factored):
     assert_matches_cvxpy(ratings(0)[0].T, 1.0, None, biases)
 
 
+def test_the_papers_methods_on_factored_iterates(factored):
+    data = ratings(0)[0]
+    papers, default = (ts.complete_matrix(data, penalty=1.0, method=method) for method in (ts.RestartedIFDR(), None))
+    assert papers.objective == pytest.approx(default.objective, rel=2e-6)
+
+
 def test_at_scale_the_bounds_apply_to_predictions_and_it_says_so(factored):
     data = ratings(0)[0]
     with pytest.warns(ts.DataWarning, match="predictions only"):
@@ -76,11 +82,11 @@ def test_at_scale_the_bounds_apply_to_predictions_and_it_says_so(factored):
 
 @pytest.mark.parametrize("largest_gram", [0, 12_000])
 def test_the_spectral_norm_of_a_large_matrix_is_not_understated(largest_gram, monkeypatch):
-    monkeypatch.setattr(thresholding, "LARGEST_GRAM", largest_gram)
+    monkeypatch.setattr(spectral_norm, "LARGEST_GRAM", largest_gram)
     matrix = scipy.sparse.random_array((200, 60_000), density=1e-3, rng=np.random.default_rng(0))
     true = np.linalg.eigvalsh((matrix @ matrix.T).toarray())[-1] ** 0.5
-    assert true <= thresholding.spectral_norm(matrix, true * (1 - 1e-7), 1e-6) <= true * (1 + 2e-6)
-    assert thresholding.spectral_norm(matrix, true * (1 - 1e-5), 1e-6) >= true
+    assert true <= spectral_norm.spectral_norm(matrix, true * (1 - 1e-7), 1e-6) <= true * (1 + 2e-6)
+    assert spectral_norm.spectral_norm(matrix, true * (1 - 1e-5), 1e-6) >= true
 
 
 def test_the_subspace_grows_to_a_high_rank_in_single_precision():
@@ -191,7 +197,11 @@ def test_movielens(real, cli):
     paper = cli("complete", base, "--penalty", 8.4, "--bounds", 1, 5, "--no-biases", "--tol", 1e-4, "--json").json
     assert paper["objective"] <= 55_552.5
     assert paper["gap"] <= 1e-4 * paper["objective"]
-    assert cli("complete", base, "--bounds", 1, 5, "--test", test, "--json").json["test_rmse"] <= 0.950
+    report = cli("complete", base, "--bounds", 1, 5, "--test", test, "--json").json
+    assert (report["prior"], report["status"]) == ("pattern", "converged")
+    assert report["test_rmse"] <= 0.932 < report["test_rmse_biases"]
+    assert report["precision_at_10"]["relevance"] >= 0.16
+    assert report["precision_at_10"]["popularity"] == pytest.approx(0.081, abs=0.002)
 
 
 def test_a_huge_bound_is_no_bound():
@@ -224,4 +234,4 @@ def test_singular_values_at_the_edge_of_the_noise_are_found_and_bounded():
     for _ in range(37):
         shrunk = thresholder(lambda block, transposed: (noise.T if transposed else noise) @ block, reach, float)
     np.testing.assert_allclose(shrunk.singular_values() + reach, values[:8], rtol=1e-5)
-    assert values[0] <= thresholding.spectral_norm(noise, 0.9999 * values[0], 1e-5) <= 1.001 * values[0]
+    assert values[0] <= spectral_norm.spectral_norm(noise, 0.9999 * values[0], 1e-5) <= 1.001 * values[0]

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import trisplit
-from trisplit.cli import completion, demo, nearest, portfolio
+from trisplit.cli import completion, demo, impute, models, nearest, portfolio
 
 app = typer.Typer(
     add_completion=False,
@@ -17,8 +17,10 @@ for _command in (
     demo.demo,
     portfolio.portfolio,
     completion.complete,
-    completion.predict,
-    completion.recommend,
+    models.predict,
+    models.recommend,
+    models.extend,
+    impute.impute,
     nearest.correlation,
     nearest.dnn,
 ):

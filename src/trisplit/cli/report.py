@@ -27,6 +27,7 @@ _AS_FLAGS = {
     " Continue with warm_start.": "",
     "Raise max_iter": "Raise --max-iter",
     "Raise time_limit": "Raise --time-limit",
+    "cells, use impute": "cells, use `trisplit impute`",
     "give penalty": "give --penalty",
     "beats risk_free": "beats --risk-free",
     "risk_free must": "--risk-free must",

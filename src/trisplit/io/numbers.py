@@ -92,6 +92,12 @@ def _decimal_mark(grid: Grid, texts: list[str]) -> str:
     return "," if len(proofs[","]) > len(proofs["."]) else "."
 
 
+def decimal_mark_of(grid: Grid) -> str:
+    if grid.source.hints.decimal != "," and grid.delimiter != ";" and plain_numbers(grid.cells) is not None:
+        return "."
+    return _decimal_mark(grid, [cell for cell in pd.unique(grid.cells.ravel()) if isinstance(cell, str)])
+
+
 def _first_place(grid: Grid, text: Any, names: list[str] | None = None) -> str:
     row, column = np.argwhere(grid.cells == text)[0]
     return grid.place(row, column) + (f" ({names[column]})" if names else "")

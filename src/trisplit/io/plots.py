@@ -9,7 +9,7 @@ import numpy as np
 from trisplit._atomic import replacing
 from trisplit._checks import is_pandas
 from trisplit.problems.completion.complete import CompletionResult
-from trisplit.problems.completion.model import low_rank_of
+from trisplit.problems.completion.model import fitted_of
 from trisplit.problems.nearest.common import NearestResult, changes
 from trisplit.problems.portfolio.frontier import FrontierResult
 from trisplit.problems.portfolio.report import PortfolioResult
@@ -119,13 +119,14 @@ def _residuals(axes: Any, result: Result) -> None:
 def _completion(figure: "Figure", result: CompletionResult) -> None:
     first, second = figure.subplots(1, 2)
     if result.path:
-        first.plot([point.penalty for point in result.path], [point.rmse for point in result.path], "o-")
+        for prior, path in (result.paths or {result.prior: result.path}).items():
+            first.plot([point.penalty for point in path], [point.rmse for point in path], "o-", label=prior)
         first.axvline(result.penalty, color="0.5", linestyle="--", label="chosen, scaled to all the data")
         first.set(xlabel="penalty", ylabel="RMSE on held-out cells", title="Choice of the penalty")
         first.legend()
     else:
         _residuals(first, result)
-    values = low_rank_of(result.model).singular_values()[: result.rank]
+    values = fitted_of(result.model).low_rank.singular_values()[: result.rank]
     second.bar(np.arange(1, len(values) + 1), values)
     second.locator_params(axis="x", integer=True)
     second.set(xlabel="component", ylabel="singular value", title=f"Rank {result.rank}")

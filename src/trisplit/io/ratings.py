@@ -15,6 +15,7 @@ from trisplit.io.numbers import is_gap, is_number, read_numbers
 from trisplit.io.sections import read_grid
 from trisplit.io.source import Hints, Source
 from trisplit.io.tables import checked_names, read_table, without_totals
+from trisplit.problems.completion.axis import text_of
 from trisplit.problems.completion.observations import Ratings
 
 _ROLES = (
@@ -22,6 +23,7 @@ _ROLES = (
     r"(item|movie|film|product|book|song|track|business|title|col|column|i)(id|name|title)?|isbn|asin",
     r"(book|user)?(rating|score|value|star|r)s?|overall",
 )
+_WHOLE = r"0|-?[1-9]\d{0,17}"
 _NOT_A_ROLE = r"(time(stamp)?|date(time)?|index|unnamed0|(review|rating)?id)?"
 
 
@@ -59,7 +61,7 @@ def _identifiers(grid: Grid, column: int) -> Array:
         raise grid.source.error(
             f"{grid.place(int(np.argmax(codes == names.index(''))), column)}: the identifier is missing"
         )
-    whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", name) for name in names)
+    whole = all(re.fullmatch(_WHOLE, name) for name in names)
     return np.asarray((np.array([int(name) for name in names]) if whole else np.array(names, object))[codes])
 
 
@@ -179,3 +181,13 @@ def read_pairs(path: Path, hints: Hints) -> tuple[Array, Array]:
     grid = read_grid(source)
     body, columns = _below_header(grid, min(max(grid.cells.shape[1], 2), 3))
     return _identifiers(body, columns[0]), _identifiers(body, columns[1])
+
+
+def as_known(identifiers: Labelled, known: Labelled) -> Labelled:
+    """The identifiers with the types of those that read the same. New ones are text if the known ones are."""
+    by_text = {text_of(identifier): identifier for identifier in pd.unique(np.asarray(known)).tolist()}
+    are_numbers = not any(isinstance(identifier, str) for identifier in by_text.values())
+    codes, distinct = pd.factorize(np.asarray(identifiers))
+    texts = [text_of(identifier) for identifier in distinct.tolist()]
+    matched = [by_text.get(t, int(t) if are_numbers and re.fullmatch(_WHOLE, t) else t) for t in texts]
+    return pd.Index(matched)[codes]

@@ -75,7 +75,7 @@ def _typed_grid(source: Source, data: bytes, separator: str, height: int) -> Gri
     exact = "round_trip" if any(len(cell) > _EXACT_DIGITS for cell in top[_HEAD // 2 :, decimals].flat) else None
     # pandas is quickest when it is told no type, which is safe but for whole numbers: 007 is not 7.
     words = [j for j in range(width) if all(map(is_text, top[_HEAD // 2 :, j]))]
-    types = {j: "category" for j in range(width) if j not in decimals + words}
+    types = {j: object for j in range(width) if j not in decimals + words}
     gaps = {"na_filter": True, "keep_default_na": False, "na_values": {j: [""] for j in decimals}}
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):

@@ -4,7 +4,7 @@ import gzip
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -53,20 +53,20 @@ def check_fits(path: Path | None, rows: int, columns: int) -> None:
         raise ValueError(f"--out {path}: a sheet cannot hold {rows:,} × {columns:,} cells; use .csv or .parquet")
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: Labelled) -> Labelled:
     """An apostrophe keeps a spreadsheet from running a label as a formula."""
     risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not is_number(cell)
     return f"'{cell}" if risky else cell
 
 
-def _write_excel(file: BinaryIO, rows: Iterable[Iterable[Any]]) -> None:
+def _write_excel(file: BinaryIO, rows: Iterable[Iterable[object]]) -> None:
     import openpyxl
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("trisplit")
 
-    def cell(value: Any) -> Any:
+    def cell(value: Labelled) -> Labelled:
         if not isinstance(value, str):
             return None if pd.isna(value) else value
         text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
@@ -78,8 +78,8 @@ def _write_excel(file: BinaryIO, rows: Iterable[Iterable[Any]]) -> None:
     book.save(file)
 
 
-def write_table(path: Path, table: Any, *, index: bool = True) -> None:
-    """A frame with its labels, or an array without any. The ending picks the format."""
+def write_table(path: Path, table: Labelled, *, index: bool = True, header: bool = True, delimiter: str = ",") -> None:
+    """A frame with its labels, or an array without any. The ending picks the format, and a tab for .tsv."""
     name, labelled = path.name.lower(), isinstance(table, pd.DataFrame)
     frame = pd.DataFrame(table)
     with replacing(path) as file:
@@ -90,14 +90,16 @@ def write_table(path: Path, table: Any, *, index: bool = True) -> None:
         elif name.endswith(".parquet"):
             frame.rename(columns=str).to_parquet(file, index=labelled and index)
         else:
-            _write_cells(file, name, frame, labelled, labelled and index)
+            _write_cells(file, name, frame, labelled and header, labelled and index, delimiter)
         if name.endswith(".gz"):
             packed = gzip.compress(file.getvalue(), mtime=0)
             file.seek(0)
             file.truncate(file.write(packed))
 
 
-def _write_cells(file: BinaryIO, name: str, frame: Labelled, with_header: bool, with_index: bool) -> None:
+def _write_cells(
+    file: BinaryIO, name: str, frame: Labelled, with_header: bool, with_index: bool, delimiter: str
+) -> None:
     header = list(frame.columns)
     frame = frame.set_axis(range(len(header)), axis=1)
     if with_index:
@@ -109,4 +111,4 @@ def _write_cells(file: BinaryIO, name: str, frame: Labelled, with_header: bool, 
     for column in frame.columns[[dtype.kind == "O" for dtype in frame.dtypes]]:
         frame[column] = frame[column].map(_inert)
     names = with_header and [_inert(str(cell)) for cell in header]
-    frame.to_csv(file, sep="\t" if name.endswith((".tsv", ".tsv.gz")) else ",", index=False, header=names)
+    frame.to_csv(file, sep="\t" if name.endswith((".tsv", ".tsv.gz")) else delimiter, index=False, header=names)

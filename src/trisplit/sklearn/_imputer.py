@@ -1,24 +1,24 @@
 """Imputation by matrix completion."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-import trisplit as ts
-from trisplit._checks import Array
-from trisplit._linalg import svd
+from trisplit._checks import Array, MatrixLike, positive
+from trisplit.problems.imputation.components import Components
+from trisplit.problems.imputation.filler import Filler, fit_filler
 from trisplit.solver.options import MAX_ITER
 
 
 class CompletionImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
-    """Fills NaN from a low-rank model of the standardised columns; observed values stay as they are.
+    """Fills NaN as :func:`trisplit.impute` does, in old and new rows; observed values stay as they are.
 
-    ``fit`` minimises ½‖observed error‖² + penalty·‖M‖_*, with ``penalty=None`` chosen by validation.
-    For M = USVᵀ and components C = √S·Vᵀ, ``transform`` fits each row, old or new, as uᵀC by minimising
-    ½‖observed error‖² + ½·penalty·‖u‖², which gives back M for the rows that were fitted.
+    With a ``penalty``, or without ``standardize``, it is the low-rank model alone: ``fit`` minimises
+    ½‖observed error‖² + penalty·‖M‖_*. For M = USVᵀ and ``components_`` C = √S·Vᵀ, ``transform`` fits each
+    row as uᵀC by minimising ½‖observed error‖² + ½·penalty·‖u‖², which gives back M for the fitted rows.
+    Otherwise ``rmse_`` and ``rmse_of_mean_`` hold each column's held-out error, and that of its mean.
 
     >>> nan = float("nan")
     >>> imputer = CompletionImputer(penalty=1e-3).fit([[1, 10], [2, 20], [3, 30], [4, 40]])
@@ -44,33 +44,24 @@ class CompletionImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator): 
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: object = None) -> Self:
         X = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan")
-        seen = ~np.isnan(X)
-        counts = np.maximum(seen.sum(axis=0), 1)
-        self.mean_ = np.nansum(X, axis=0) / counts
-        spread = np.sqrt(np.nansum((X - self.mean_) ** 2, axis=0) / counts)
-        self.scale_ = np.where(self.standardize & (spread > 1e-14 * np.abs(self.mean_)), spread, 1.0)
-        penalty = 1.0 if self.penalty is None and seen.sum() < 5 else self.penalty
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ts.DataWarning)  # Empty rows and columns are ordinary here.
-            data = (X - self.mean_) / self.scale_
-            result = ts.complete_matrix(data, penalty=penalty, biases=False, tol=self.tol, max_iter=self.max_iter)
-        _, values, right = svd(np.asarray(result.x))
-        self.components_ = np.sqrt(values[: result.rank, None]) * right[: result.rank]
-        self.penalty_, self.n_iter_ = result.penalty, result.n_iter
+        penalty = None if self.penalty is None else positive(self.penalty, "penalty")
+        self._filler = filler = fit_filler(X, {"tol": self.tol, "max_iter": self.max_iter}, penalty, self.standardize)
+        self.mean_, self.scale_ = filler.mean, filler.scale
+        self.components_, self.penalty_, self.n_iter_ = filler.components
+        self.rmse_: Array | None = None if filler.errors is None else filler.errors[0]
+        self.rmse_of_mean_: Array | None = None if filler.errors is None else filler.errors[1]
         return self
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: MatrixLike) -> Array:
         check_is_fitted(self)
         filled: Array = validate_data(
             self, X, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan", reset=False, copy=True
         )
-        ridge = self.penalty_ * np.eye(len(self.components_))
-        for row in np.flatnonzero(np.isnan(filled).any(axis=1)):
-            gaps = np.isnan(filled[row])
-            known = self.components_[:, ~gaps]
-            scores = np.linalg.solve(known @ known.T + ridge, known @ ((filled[row] - self.mean_) / self.scale_)[~gaps])
-            values = (self.mean_ + self.scale_ * (scores @ self.components_))[gaps]
-            filled[row, gaps] = values if self.bounds is None else np.clip(values, *self.bounds)
+        # An imputer that was pickled with the low-rank model alone has only the public attributes.
+        low_rank = Filler(self.mean_, self.scale_, Components(self.components_, self.penalty_, self.n_iter_))
+        gaps = np.isnan(filled)
+        values = getattr(self, "_filler", low_rank).fill(filled)[gaps]
+        filled[gaps] = values if self.bounds is None else np.clip(values, *self.bounds)
         return filled

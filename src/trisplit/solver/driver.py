@@ -17,6 +17,7 @@ from trisplit.solver.result import Iterate, Record, Result, Status
 _ROUGH = 0.1  # Errors above this say little about which point is better, or how fast the run closes in.
 _AIM = 0.9  # Of tol, so that a look is not made just too early.
 _OVERFLOW = 1e150  # The square of a longer move is not a float.
+AT_ROUNDING = " The gap is at the level of rounding, which it is measured against."
 
 
 @dataclass(slots=True)
@@ -77,17 +78,24 @@ class Run:
         if verdict is None or self.status in (Status.INFEASIBLE, Status.DIVERGED):
             return f"{self.cause}."
         measure = "optimality residual" if verdict.gap is None else "proved gap"
+        figure, note = verdict.error, verdict.note
         if verdict.infeasibility >= verdict.error > options.tol:
             measure = "violation of a constraint, times 10,"
-        reached = f"the relative {measure} is {verdict.error:.1e} (tol = {options.tol:g})"
+        elif verdict.gap is not None and verdict.objective is not None:
+            # The error allows for rounding, so it can be far below the gap over the objective.
+            figure = max(
+                figure, verdict.gap / abs(verdict.objective) if verdict.objective else verdict.gap and math.inf
+            )
+            note = note or AT_ROUNDING * (figure > options.tol >= verdict.error)
+        reached = f"the relative {measure} is {figure:.1e} (tol = {options.tol:g})"
+        if figure > options.tol >= verdict.error:
+            reached = f"the proved gap is {verdict.gap:.1e}"
         advice = {
             Status.MAX_ITER: " Raise max_iter, loosen tol, or continue with warm_start.",
             Status.TIME_LIMIT: " Raise time_limit, loosen tol, or continue with warm_start.",
             Status.STOPPED: " Continue with warm_start.",
         }
-        return (
-            f"{self.cause} after {len(self.history)} iterations: {reached}.{verdict.note}{advice.get(self.status, '')}"
-        )
+        return f"{self.cause} after {len(self.history)} iterations: {reached}.{note}{advice.get(self.status, '')}"
 
 
 class _Schedule:

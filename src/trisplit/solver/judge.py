@@ -18,7 +18,7 @@ from trisplit.newton.systems import System
 from trisplit.solver.bound import Bounder
 from trisplit.solver.conditions import Conditions
 from trisplit.solver.diagnosis import Diagnosis, Finding
-from trisplit.solver.driver import Judge, Verdict
+from trisplit.solver.driver import AT_ROUNDING, Judge, Verdict
 from trisplit.solver.feasibility import shortfall
 from trisplit.solver.options import Options
 from trisplit.solver.problem import Problem
@@ -43,7 +43,6 @@ _TINY = 1e-300
 _NO_BOUND = (
     " No bound on the gap can be had, as a term lacks a conjugate, so the stop rests on the optimality conditions."
 )
-_AT_ROUNDING = " The gap is at the level of rounding, which it is measured against."
 
 
 @dataclass(slots=True)
@@ -185,7 +184,7 @@ class SumJudge(Judge):
         error = doubt / (abs(objective) + _TINY)
         if error > tol and doubt <= min(tol, _COARSEST_ROUNDING) * max(self._first_size, reading.size):
             error = doubt / (abs(objective) + rounding(self._form, reading, bound is not bounder.trivial) / tol + _TINY)
-            verdict.note = _AT_ROUNDING if error <= tol else ""
+            verdict.note = AT_ROUNDING if error <= tol else ""
         if error <= tol:
             verdict.details.duals = list(bound.duals)
         verdict.error = max(error, verdict.infeasibility)

@@ -14,7 +14,8 @@ from trisplit._linalg import dot
 from trisplit.core.linear_maps import lanczos
 from trisplit.problems.completion.low_rank import LowRank
 from trisplit.problems.completion.observations import Baseline, Cells
-from trisplit.problems.completion.thresholding import Thresholder, spectral_norm
+from trisplit.problems.completion.spectral_norm import spectral_norm
+from trisplit.problems.completion.thresholding import Thresholder
 from trisplit.solver.driver import Verdict
 
 

@@ -3,22 +3,25 @@
 import dataclasses
 import math
 import os
-from dataclasses import dataclass
-from typing import Any, Unpack
+from dataclasses import dataclass, field
+from typing import Unpack
 
 import numpy as np
 
-from trisplit._checks import Array, positive
+from trisplit._checks import Array, Labelled, MatrixLike, positive
 from trisplit._errors import DataWarning, InfeasibleError, warn
-from trisplit.problems.completion.fit import Fitter, PathPoint, choose_penalty
+from trisplit.problems.completion.features import as_table
 from trisplit.problems.completion.formulations import LARGEST_DENSE
 from trisplit.problems.completion.low_rank import LowRank
-from trisplit.problems.completion.model import Axis, CompletedMatrix, CompletionModel
-from trisplit.problems.completion.observations import Observations, observations_from
-from trisplit.problems.completion.thresholding import LARGEST_GRAM
+from trisplit.problems.completion.model import CompletedMatrix, CompletionModel, fitted_of
+from trisplit.problems.completion.observations import Observations, identifiers_of, observations_from
+from trisplit.problems.completion.priors import NAMES
+from trisplit.problems.completion.search import PathPoint, choose
+from trisplit.problems.completion.spectral_norm import LARGEST_GRAM
+from trisplit.problems.completion.task import Task
 from trisplit.solver.driver import warn_unless_converged
 from trisplit.solver.options import Keywords, Options, shows_options
-from trisplit.solver.result import Result, Status
+from trisplit.solver.result import Result
 from trisplit.terms.sets import checked_bounds
 
 
@@ -37,25 +40,30 @@ class CompletionResult(Result):
     penalty: float
     bounds_enforced: bool
     """Whether the bounds were part of the problem solved, and not only applied to predictions."""
-    empty_rows: Any
-    empty_columns: Any
+    empty_rows: Labelled
+    empty_columns: Labelled
     path: list[PathPoint]
     """The fits that chose the penalty; empty if it was given."""
+    prior: str = "plain"
+    paths: dict[str, list[PathPoint]] = field(default_factory=dict)
+    """The same, for each prior that was tried."""
 
-    def predict(self, rows: Any, columns: Any) -> Array:
+    def predict(self, rows: Labelled, columns: Labelled) -> Array:
         """See :meth:`CompletionModel.predict`."""
         return self.model.predict(rows, columns)
 
-    def recommend(self, row: Any, n: int = 10, *, exclude_seen: bool = True) -> list[tuple[Any, float]]:
+    def recommend(
+        self, row: Labelled, n: int = 10, *, exclude_seen: bool = True, by: str = "prediction"
+    ) -> list[tuple[Labelled, float]]:
         """See :meth:`CompletionModel.recommend`."""
-        return self.model.recommend(row, n, exclude_seen=exclude_seen)
+        return self.model.recommend(row, n, exclude_seen=exclude_seen, by=by)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """See :meth:`CompletionModel.save`."""
         self.model.save(path)
 
 
-def _bounds(bounds: Any, values: Array) -> tuple[float, float] | None:
+def _bounds(bounds: Labelled, values: Array) -> tuple[float, float] | None:
     if bounds is None:
         return None
     if np.ndim(bounds) != 1 or len(bounds) != 2:
@@ -72,42 +80,32 @@ def _bounds(bounds: Any, values: Array) -> tuple[float, float] | None:
     return (lower, upper) if math.isfinite(lower) or math.isfinite(upper) else None
 
 
-def _identifiers(labels: Any, places: Array) -> Any:
-    return places if labels is None else labels[places]
-
-
-def _empty(labels: Any, kept: Array, size: int) -> Any:
+def _empty(labels: Labelled, kept: Array, counts: Array, size: int) -> Labelled:
     unused = np.ones(size, bool)
-    unused[kept] = False
-    return _identifiers(labels, np.flatnonzero(unused))
+    unused[kept[counts > 0]] = False
+    return np.flatnonzero(unused) if labels is None else labels[unused]
 
 
 def _earlier_point(warm_start: Result, data: Observations) -> LowRank:
     """An earlier model's low-rank part, matched by identifier, so that the data may have grown since."""
     if not isinstance(warm_start, CompletionResult):
         raise TypeError("warm_start must be an earlier result of complete_matrix")
-    factors = []
-    for axis, labels, kept in (
-        (warm_start.model._rows, data.row_labels, data.kept_rows),
-        (warm_start.model._columns, data.column_labels, data.kept_columns),
-    ):
-        places = axis.positions(np.asarray(_identifiers(labels, kept)))
+    earlier, factors = fitted_of(warm_start.model), []
+    for axis, identifiers in zip((earlier.rows, earlier.columns), identifiers_of(data)):
+        places = axis.positions(np.asarray(identifiers))
         factors.append(axis.factors[places] * (places >= 0)[:, None])
     return LowRank(*factors)
 
 
-def _model(data: Observations, fitter: Fitter, penalty: float, bounds: tuple[float, float] | None) -> CompletionModel:
-    baseline, point, cells = fitter.baseline, fitter.point, data.cells
-    rows = Axis(_identifiers(data.row_labels, data.kept_rows), baseline.rows, point.left.astype(float))
-    columns = Axis(_identifiers(data.column_labels, data.kept_columns), baseline.columns, point.right.astype(float))
-    # Without biases an empty cell's optimum is 0. Where the bounds rule that out, the mean is more use.
-    zero_fits = bounds is None or bounds[0] <= 0 <= bounds[1]
-    unseen = 0.0 if zero_fits else float(cells.values.mean()) - baseline.mean
-    starts = cells.sparse(cells.values).indptr
-    return CompletionModel(penalty, fitter.rank, bounds, baseline.mean, unseen, rows, columns, starts, cells.columns)
+def _candidates(prior: str | None, is_plain: bool, options: Options, has_features: bool) -> tuple[str, ...]:
+    if prior is not None and prior not in NAMES:
+        raise ValueError(f'prior must be "plain", "weighted", "pattern" or None, not {prior!r}')
+    if options.method is not None and (has_features or prior not in (None, "plain")):
+        raise ValueError("the paper's methods solve the plain prior without features; leave method out")
+    return (prior,) if prior else ("plain",) if is_plain or options.method is not None else NAMES
 
 
-def _completed(data: Observations, model: CompletionModel) -> Any:
+def _completed(data: Observations, model: CompletionModel) -> Labelled:
     matrix = CompletedMatrix(model, data.shape, data.kept_rows, data.kept_columns)
     if math.prod(data.shape) > LARGEST_DENSE:
         return matrix
@@ -115,24 +113,35 @@ def _completed(data: Observations, model: CompletionModel) -> Any:
         return matrix[:, :]
     import pandas as pd
 
-    return pd.DataFrame(matrix[:, :], data.row_labels, data.column_labels)
+    return pd.DataFrame(matrix[:, :], data.row_labels, data.column_labels, copy=False)
 
 
 @shows_options
 def complete_matrix(
-    data: Any,
+    data: MatrixLike,
     *,
     penalty: float | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     biases: bool = True,
+    prior: str | None = None,
+    row_features: Labelled = None,
+    column_features: Labelled = None,
     **keywords: Unpack[Keywords],
 ) -> CompletionResult:
-    """Minimise ½Σ(Xᵢⱼ − dataᵢⱼ)² over the observed cells + penalty·‖X − B‖_*, within the bounds.
+    """Minimise ½Σ(Xᵢⱼ − dataᵢⱼ)² over the observed cells + penalty·‖Z‖_*, where X = B + F·Z·Gᵀ.
 
     ``data`` is an array or frame with NaN for missing cells, a SciPy sparse matrix whose stored
-    entries (zeros too) are the observations, or :class:`Ratings`. B is the mean plus ridge-fitted row
-    and column biases, or 0 with ``biases=False``, the paper's model. ``penalty=None`` chooses it on
-    held-out cells. The run stops on a proved ``gap``. The other options are those of :func:`minimize`.
+    entries (zeros too) are the observations, or :class:`Ratings`. B is the mean plus row and column
+    biases with a ridge, or 0 with ``biases=False``. The ``prior`` sets F and G:
+
+    - ``"plain"``: the identity, as in the paper. The biases are fitted first, and ``bounds`` are constraints.
+    - ``"weighted"``: diag(count^−¼), which shrinks rows and columns with few cells less.
+    - ``"pattern"``: that, beside 20 traits that say who rated what.
+
+    The last two fit the biases jointly, and clip predictions to ``bounds``. ``row_features`` and
+    ``column_features`` are frames by identifier, of numbers or text, and add further traits. ``penalty=None``
+    is chosen on held-out cells, and so is ``prior=None`` unless a penalty or ``biases=False`` makes it
+    plain. The run stops on a proved ``gap``. The other options are those of :func:`minimize`.
 
     >>> nan = float("nan")
     >>> result = complete_matrix([[2.0, nan], [nan, 3.0]], penalty=1.0, biases=False)
@@ -141,32 +150,32 @@ def complete_matrix(
     """
     options = Options.of(keywords)
     penalty = None if penalty is None else positive(penalty, "penalty")
-    observed = observations_from(data)
+    given = (row_features, "row_features"), (column_features, "column_features")
+    tables = [None if table is None else as_table(table, name) for table, name in given]
+    names = _candidates(prior, penalty is not None or not biases, options, any(t is not None for t in tables))
+    rows, columns = (None if table is None else table.index for table in tables)
+    observed = observations_from(data, (rows, columns))
     cells, limits = observed.cells, _bounds(bounds, observed.cells.values)
+    task = Task(observed, tables, biases, limits)
     if observed.shape != cells.shape:
         rows, columns = (whole - kept for whole, kept in zip(observed.shape, cells.shape))
         warn(f"{rows:,} empty row(s) and {columns:,} empty column(s) were left out of the solve", DataWarning)
-    if limits is not None and math.prod(cells.shape) > LARGEST_DENSE:
+    start = None if options.warm_start is None else _earlier_point(options.warm_start, observed)
+    name, most_rank, halted, paths = names[0], None, None, dict[str, list[PathPoint]]()
+    if penalty is None:
+        name, penalty, most_rank, start, paths, halted = choose(task, names, options)
+        options = options if halted is None else dataclasses.replace(options, max_iter=1)
+    if limits is not None and name == "plain" and math.prod(cells.shape) > LARGEST_DENSE:
         warn(
             f"beyond {LARGEST_DENSE:,} cells the bounds apply to predictions only; "
             "the objective and the gap are those of the problem without bounds",
             DataWarning,
         )
-    point = None if options.warm_start is None else _earlier_point(options.warm_start, observed)
-    path: list[PathPoint] = []
-    halted = None
-    if penalty is None:
-        penalty, point, path, last = choose_penalty(cells, biases, limits, options)
-        if last.status not in (Status.CONVERGED, Status.MAX_ITER):
-            halted, options = last, dataclasses.replace(options, max_iter=1)
-    fitter = Fitter(cells, biases, limits)
-    if point is not None:
-        fitter.start_from(point)
-    run = fitter.fit(penalty, options)
+    fitted, run, split = task.solve(name, penalty, start, options, most_rank)
     if halted is not None:
         run.status, run.interrupted = halted.status, halted.interrupted
         run.cause = f"{halted.cause} while choosing the penalty; the final fit ended"
-    model, fields = _model(observed, fitter, penalty, limits), run.fields(options)
+    model, fields = CompletionModel(fitted), run.fields(options)
     if min(cells.shape) > LARGEST_GRAM:
         fields["message"] += " At this size the gap rests on a Lanczos estimate of a spectral norm."
     result = CompletionResult(
@@ -175,12 +184,14 @@ def complete_matrix(
         gap=run.verdict.gap if run.verdict else None,
         model=model,
         rank=model.rank,
-        penalty=penalty,
-        bounds_enforced=limits is None or fitter.dense,
-        empty_rows=_empty(observed.row_labels, observed.kept_rows, observed.shape[0]),
-        empty_columns=_empty(observed.column_labels, observed.kept_columns, observed.shape[1]),
-        path=path,
-        split="g = Nuclear\nf = Box\nh = squared error in the observed cells",
+        penalty=model.penalty,
+        bounds_enforced=limits is None or task.enforces_bounds(name),
+        empty_rows=_empty(observed.row_labels, observed.kept_rows, cells.counts[0], observed.shape[0]),
+        empty_columns=_empty(observed.column_labels, observed.kept_columns, cells.counts[1], observed.shape[1]),
+        path=paths.get(name, []),
+        prior=name,
+        paths=paths,
+        split=split,
         **fields,
     )
     warn_unless_converged(result)

@@ -7,29 +7,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from trisplit._checks import Array
-from trisplit._compiled import compiled
 from trisplit._linalg import dot, singular_values
 from trisplit.problems.completion.observations import Cells
-
-
-@compiled
-def entries(left: Array, right: Array, rows: Array, columns: Array) -> Array:
-    """(left·rightᵀ)[rows, columns]."""
-    values = np.empty(len(rows))
-    for k in range(len(rows)):
-        total, a, b = 0.0, left[rows[k]], right[columns[k]]
-        for j in range(len(a)):
-            total += a[j] * b[j]
-        values[k] = total
-    return values
-
-
-@compiled
-def _add_sparse_product(product: Array, rows: Array, columns: Array, values: Array, block: Array) -> None:
-    for k in range(len(values)):
-        target, source, value = product[rows[k]], block[columns[k]], values[k]
-        for j in range(len(target)):
-            target[j] += value * source[j]
+from trisplit.problems.completion.passes import entries, sparse_times
 
 
 @dataclass(eq=False)
@@ -46,10 +26,7 @@ class LowRank:
         return int(self.left.shape[1])
 
     def at(self, rows: Array, columns: Array) -> Array:
-        left, right = (np.ascontiguousarray(factor, float) for factor in (self.left, self.right))
-        if len(rows) * self.rank < 2e6:  # Too small to be worth loading the compiler.
-            return np.asarray(np.einsum("ij,ij->i", left[rows], right[columns]))
-        return entries(left, right, rows, columns)
+        return entries(self.left.astype(float, copy=False), self.right.astype(float, copy=False), rows, columns)
 
     def observed(self, cells: Cells) -> Array:
         """The entries in the one set of cells that a solve works with."""
@@ -132,9 +109,5 @@ class SparsePlusLowRank:
             outer, inner = (term.right, term.left) if transposed else (term.left, term.right)
             product += outer @ (float(coefficient) * (inner.T @ block))
         if self.sparse is not None:
-            rows, columns = self.cells.rows, self.cells.columns
-            ends = (columns, rows) if transposed else (rows, columns)
-            _add_sparse_product(
-                product, *ends, self.sparse.astype(block.dtype, copy=False), np.ascontiguousarray(block)
-            )
+            product += sparse_times(self.cells, self.sparse, block, transposed)
         return np.asarray(product)

@@ -1,45 +1,18 @@
-"""A fitted completion: predictions, recommendations, and its file format."""
+"""A fitted completion, as users hold it."""
 
-import json
-import math
 import os
-import zipfile
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from trisplit._atomic import replacing
-from trisplit._checks import Array, Labelled, count, require_memory
-from trisplit.problems.completion.low_rank import LowRank
-
-FORMAT = "trisplit-completion-model"
-VERSION = 1
-
-
-def _places_in(ascending: Array, numbers: Array) -> Array:
-    places = np.minimum(ascending.searchsorted(numbers), len(ascending) - 1)
-    return np.where(ascending[places] == numbers, places, -1)
+from trisplit._checks import Array, Labelled, MatrixLike, count
+from trisplit.problems.completion import storage
+from trisplit.problems.completion.axis import places_in
+from trisplit.problems.completion.extension import extended
+from trisplit.problems.completion.features import as_table
+from trisplit.problems.completion.fitted import Fitted
+from trisplit.problems.completion.observations import observations_from
 
 
-class Axis:
-    """The rows, or the columns, that had observations: their identifiers, biases and factors."""
-
-    def __init__(self, identifiers: Any, biases: Array, factors: Array) -> None:
-        self.identifiers, self.biases, self.factors = identifiers, biases, factors
-
-    def positions(self, wanted: Any) -> Array:
-        """Where each identifier stands, in the shape of ``wanted``; −1 for an unseen one."""
-        if isinstance(self.identifiers, np.ndarray):  # The data had no labels, so these are sorted numbers.
-            numbers = np.asarray(wanted)
-            if numbers.size and numbers.dtype.kind not in "iuf":
-                raise TypeError("the data had no labels, so rows and columns must be given as numbers")
-            return _places_in(self.identifiers, numbers)
-        labels = wanted if isinstance(wanted, np.ndarray) else np.array(wanted, object)
-        return np.asarray(self.identifiers.get_indexer(labels.ravel())).reshape(labels.shape)
-
-
-@dataclass(eq=False, repr=False)
 class CompletionModel:
     """Predicts mean + row bias + column bias + ⟨row factors, column factors⟩, clipped to the bounds.
 
@@ -51,123 +24,69 @@ class CompletionModel:
     ['jam']
     """
 
-    penalty: float
-    rank: int
-    bounds: tuple[float, float] | None
-    _mean: float
-    _unseen: float  # Added in the cells of an unseen row or column.
-    _rows: Axis
-    _columns: Axis
-    _seen_starts: Array  # The observed cells, in CSR form, so that they are not recommended.
-    _seen_columns: Array
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+        self.prior, self.penalty, self.rank, self.bounds = fitted.prior, fitted.penalty, fitted.rank, fitted.bounds
 
     def __repr__(self) -> str:
-        size = f"{len(self._rows.biases)} × {len(self._columns.biases)}"
-        return f"CompletionModel({size}, rank={self.rank}, penalty={self.penalty:.6g})"
+        size = f"{len(self._fitted.rows.biases)} × {len(self._fitted.columns.biases)}"
+        return f"CompletionModel({size}, rank={self.rank}, penalty={self.penalty:.6g}, prior={self.prior!r})"
 
-    def _low_rank(self) -> LowRank:
-        return LowRank(self._rows.factors, self._columns.factors)
-
-    def _finished(self, products: Array, i: Array, j: Array) -> Array:
-        values = np.where((i >= 0) & (j >= 0), products, self._unseen) + self._mean
-        values = values + np.where(i >= 0, self._rows.biases[i], 0) + np.where(j >= 0, self._columns.biases[j], 0)
-        return np.asarray(values if self.bounds is None else np.clip(values, *self.bounds))
-
-    def _grid(self, i: Array, j: Array) -> Array:
-        require_memory(32 * len(i) * len(j), f"a dense {len(i):,} × {len(j):,} matrix")
-        return self._finished(self._rows.factors[i] @ self._columns.factors[j].T, i[:, None], j)
-
-    def _pairs(self, i: Array, j: Array) -> Array:
-        products = self._low_rank().at(i.ravel(), j.ravel())
-        return self._finished(products.reshape(i.shape), i, j)[()]
-
-    def predict(self, rows: Any, columns: Any) -> Array:
+    def predict(self, rows: Labelled, columns: Labelled) -> Array:
         """The predictions for pairs of identifiers, which broadcast. An unseen one has no bias or factors."""
+        fitted = fitted_of(self)
         try:
-            i, j = np.broadcast_arrays(self._rows.positions(rows), self._columns.positions(columns))
+            i, j = np.broadcast_arrays(fitted.rows.positions(rows), fitted.columns.positions(columns))
         except ValueError:
             raise ValueError(f"rows has shape {np.shape(rows)}, but columns has {np.shape(columns)}") from None
-        return self._pairs(i, j)
+        return fitted.at(i, j)
 
-    def recommend(self, row: Any, n: int = 10, *, exclude_seen: bool = True) -> list[tuple[Any, float]]:
-        """The n (column, prediction) pairs that score highest for one row, best first."""
-        place, n = self._rows.positions([row]), count(n, "n")
+    def recommend(
+        self, row: Labelled, n: int = 10, *, exclude_seen: bool = True, by: str = "prediction"
+    ) -> list[tuple[Labelled, float]]:
+        """The n best (column, prediction) pairs for one row, best first.
+
+        ``by="relevance"`` ranks by how likely the row is to pick the column, times how far the prediction
+        is above the lower bound. That makes a much better top ten than the prediction alone.
+        """
+        if by not in ("prediction", "relevance"):
+            raise ValueError(f'by must be "prediction" or "relevance", not {by!r}')
+        fitted = fitted_of(self)
+        place, n = fitted.rows.positions([row]), count(n, "n")
         if place.shape != (1,):
             raise ValueError("row must be one identifier")
-        return self._best_columns(int(place[0]), n, exclude_seen)
+        best = fitted.best_columns(int(place[0]), n, by, exclude_seen)
+        return list(zip(fitted.columns.identifiers[best].tolist(), fitted.grid(place, best)[0].tolist()))
 
-    def _best_columns(self, i: int, n: int, exclude_seen: bool) -> list[tuple[Any, float]]:
-        columns = self._columns
-        scores = columns.biases + (columns.factors @ self._rows.factors[i] if i >= 0 else 0)
-        if i < 0 and not columns.biases.any():  # Without biases, the average row stands in.
-            scores = columns.factors @ self._rows.factors.mean(axis=0)
-        order = np.argsort(-scores, kind="stable")  # Unclipped, so that ties at a bound keep their order.
-        if exclude_seen and i >= 0:
-            order = order[~np.isin(order, self._seen_columns[self._seen_starts[i] : self._seen_starts[i + 1]])]
-        best = order[:n]
-        return list(zip(columns.identifiers[best].tolist(), self._grid(np.array([i]), best)[0].tolist()))
+    def extend(
+        self, data: MatrixLike = None, *, row_features: Labelled = None, column_features: Labelled = None
+    ) -> "CompletionModel":
+        """A new model that also knows these rows, columns and cells, without a refit.
+
+        Each row with new cells, and each new column, gets the bias and factors that are optimal given
+        all the others. The features are those of new rows or columns, if the model was fitted with such.
+
+        >>> import trisplit as ts
+        >>> model = ts.complete_matrix([[5.0, 1.0], [1.0, 5.0]], penalty=0.1).model
+        >>> model.extend(ts.Ratings([2], [0], [5.0])).predict(2, [0, 1]).round(0)
+        array([5., 1.])
+        """
+        given = (row_features, "row_features"), (column_features, "column_features")
+        rows, columns = (None if table is None else as_table(table, name) for table, name in given)
+        if data is None and rows is None and columns is None:
+            raise ValueError("extend needs data, or the features of new rows or columns")
+        return CompletionModel(
+            extended(fitted_of(self), None if data is None else observations_from(data), (rows, columns))
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, atomically and without pickle."""
-        header: dict[str, Any] = {
-            "format": FORMAT,
-            "version": VERSION,
-            "penalty": self.penalty,
-            "rank": self.rank,
-            "bounds": self.bounds and [bound if math.isfinite(bound) else None for bound in self.bounds],
-            "mean": self._mean,
-            "unseen": self._unseen,
-        }
-        arrays: dict[str, Any] = {"seen_starts": self._seen_starts, "seen_columns": self._seen_columns}
-        for name, axis in (("row", self._rows), ("column", self._columns)):
-            header[f"{name}_labelled"] = not isinstance(axis.identifiers, np.ndarray)
-            header[f"{name}_ids"] = [_encoded(label) for label in axis.identifiers.tolist()]
-            arrays |= {f"{name}_biases": axis.biases, f"{name}_factors": axis.factors}
-        with replacing(path) as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        storage.write(fitted_of(self), path)
 
 
-def low_rank_of(model: CompletionModel) -> LowRank:
-    return model._low_rank()
-
-
-class ByText:
-    """A model whose identifiers are matched by their text, since one file's 7 may be another's "7"."""
-
-    def __init__(self, model: CompletionModel) -> None:
-        self.axes = model._rows, model._columns
-        self.at, self.best_columns = model._pairs, model._best_columns
-
-    def places(self, axis: int, identifiers: Labelled) -> Array:
-        import pandas as pd
-
-        codes, distinct = pd.factorize(np.asarray(identifiers))
-        known = {str(identifier): place for place, identifier in enumerate(self.axes[axis].identifiers.tolist())}
-        return np.asarray(np.array([known.get(str(identifier), -1) for identifier in distinct])[codes])
-
-
-def _encoded(label: Any) -> Any:
-    if isinstance(label, np.generic):
-        label = label.item()
-    if isinstance(label, str | int | float):
-        return label
-    if type(label).__name__ == "Timestamp":
-        return {"timestamp": label.isoformat()}
-    raise TypeError(f"the identifier {label!r} cannot be saved; use text, numbers or timestamps")
-
-
-def _decoded_axis(name: str, header: dict[str, Any], arrays: Any) -> Axis:
-    identifiers: Any = header[f"{name}_ids"]
-    if header[f"{name}_labelled"]:
-        import pandas as pd
-
-        identifiers = pd.Index([pd.Timestamp(i["timestamp"]) if isinstance(i, dict) else i for i in identifiers])
-    else:
-        identifiers = np.array(identifiers, np.int64)
-    axis = Axis(identifiers, arrays[f"{name}_biases"], arrays[f"{name}_factors"])
-    if not len(identifiers) == len(axis.biases) == len(axis.factors) or axis.factors.ndim != 2:
-        raise ValueError(f"its {name} arrays differ in length")
-    return axis
+def fitted_of(model: CompletionModel) -> Fitted:
+    model._fitted.bounds = model.bounds  # Users may change these.
+    return model._fitted
 
 
 def load_model(path: str | os.PathLike[str]) -> CompletionModel:
@@ -179,26 +98,7 @@ def load_model(path: str | os.PathLike[str]) -> CompletionModel:
     ...     float(load_model(os.path.join(folder, "m.npz")).predict(0, 1))
     2.0
     """
-    with open(path, "rb") as file:
-        try:
-            if not zipfile.is_zipfile(file):
-                raise ValueError("it is not a zip archive, or is cut short")
-            file.seek(0)
-            arrays = np.load(file, allow_pickle=False)
-            header = json.loads(arrays["header"].tobytes())
-            if header["format"] != FORMAT:
-                raise ValueError(f"its format is {header['format']!r}")
-            if header["version"] != VERSION:
-                raise ValueError(f"it has format version {header['version']}, which needs a newer trisplit")
-            rows, columns = (_decoded_axis(name, header, arrays) for name in ("row", "column"))
-            if rows.factors.shape[1] != columns.factors.shape[1] or len(arrays["seen_starts"]) != len(rows.biases) + 1:
-                raise ValueError("its arrays do not fit together")
-            low, high = header["bounds"] or (None, None)
-            bounds = header["bounds"] and (-math.inf if low is None else low, math.inf if high is None else high)
-            scalars = header["penalty"], header["rank"], bounds, header["mean"], header["unseen"]
-            return CompletionModel(*scalars, rows, columns, arrays["seen_starts"], arrays["seen_columns"])
-        except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
-            raise ValueError(f"{os.fspath(path)} cannot be read as a trisplit model: {error}") from None
+    return CompletionModel(storage.read(path))
 
 
 class CompletedMatrix:
@@ -218,19 +118,19 @@ class CompletedMatrix:
     def __repr__(self) -> str:
         return f"CompletedMatrix({self.shape[0]} × {self.shape[1]})"
 
-    def _places(self, index: Any, axis: int) -> Array:
+    def _places(self, index: Labelled, axis: int) -> Array:
         size = self.shape[axis]
         numbers = np.arange(*index.indices(size)) if isinstance(index, slice) else np.asarray(index)
         if numbers.dtype.kind not in "iu" or ((numbers < -size) | (numbers >= size)).any():
             raise IndexError(f"axis {axis} takes a slice, or integers below {size}")
-        return _places_in(self._kept[axis], numbers % size)
+        return places_in(self._kept[axis], numbers % size)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: Labelled) -> Labelled:
         rows, columns = index if isinstance(index, tuple) else (index, slice(None))
-        i, j, model = self._places(rows, 0), self._places(columns, 1), self._model
+        i, j, model = self._places(rows, 0), self._places(columns, 1), fitted_of(self._model)
         if isinstance(rows, slice) or isinstance(columns, slice):
-            return model._grid(i.ravel(), j.ravel()).reshape(i.shape + j.shape)
-        return model._pairs(*np.broadcast_arrays(i, j))
+            return model.grid(i.ravel(), j.ravel()).reshape(i.shape + j.shape)
+        return model.at(*np.broadcast_arrays(i, j))
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+    def __array__(self, dtype: Labelled = None, copy: Labelled = None) -> Array:
         return np.asarray(self[:, :], dtype)

@@ -1,14 +1,17 @@
 """The observed cells of a matrix, and the biases of its rows and columns."""
 
+import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from trisplit._checks import Array, is_pandas, real_array
+from trisplit._checks import Array, Entries, Labelled, MatrixLike, is_pandas, real_array
 from trisplit._errors import DataWarning, warn
 from trisplit.problems.labels import require_unique
+
+_MIXED_UNITS = 20  # Ratings of one kind never differ this much in size from column to column.
+_SAMPLE, _FEWEST_CELLS = 1000, 8  # Rows that are looked at, and the cells that show a column's size.
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +24,9 @@ class Ratings:
     (2, 2)
     """
 
-    rows: Any
-    columns: Any
-    values: Any
+    rows: Labelled
+    columns: Labelled
+    values: Labelled
 
 
 @dataclass
@@ -38,10 +41,19 @@ class Cells:
     def subset(self, chosen: Array) -> "Cells":
         return Cells(self.rows[chosen], self.columns[chosen], self.values[chosen], self.shape)
 
-    def sparse(self, values: Array) -> Any:
+    @functools.cached_property
+    def starts(self) -> Array:
+        """Where each row's cells begin."""
+        return self.rows.searchsorted(np.arange(self.shape[0] + 1, dtype=self.rows.dtype)).astype(self.columns.dtype)
+
+    @functools.cached_property
+    def counts(self) -> tuple[Array, Array]:
+        """Of the cells in each row, and in each column."""
+        return np.diff(self.starts), np.bincount(self.columns, minlength=self.shape[1])
+
+    def sparse(self, values: Array) -> Entries:
         """A CSR matrix with these values in the cells, sharing their memory."""
-        starts = self.rows.searchsorted(np.arange(self.shape[0] + 1, dtype=self.rows.dtype))
-        return scipy.sparse.csr_array((values, self.columns, starts.astype(self.columns.dtype)), self.shape)
+        return scipy.sparse.csr_array((values, self.columns, self.starts), self.shape)
 
 
 @dataclass
@@ -52,25 +64,37 @@ class Observations:
     shape: tuple[int, int]
     kept_rows: Array
     kept_columns: Array
-    row_labels: Any  # A pandas Index, or None.
-    column_labels: Any
+    row_labels: Labelled  # A pandas Index, or None.
+    column_labels: Labelled
 
 
-def _from_triplets(data: Ratings) -> tuple[Array, Array, Array, Any, Any]:
+def identifiers_of(data: Observations) -> tuple[Labelled, Labelled]:
+    """Of the rows and the columns that are kept: their labels, or else their positions."""
+    rows, columns = data.kept_rows, data.kept_columns
+    return (rows, columns) if data.row_labels is None else (data.row_labels[rows], data.column_labels[columns])
+
+
+def _from_triplets(
+    data: Ratings, described: tuple[Labelled, Labelled]
+) -> tuple[Array, Array, Array, Labelled, Labelled]:
     import pandas as pd
 
     values, coded = real_array(data.values, "values", ndim=1), []
-    for name, identifiers in (("rows", data.rows), ("columns", data.columns)):
+    for name, identifiers, others in zip(("rows", "columns"), (data.rows, data.columns), described):
         if len(identifiers) != len(values):
             raise ValueError(f"{name} has {len(identifiers)} entries, but values has {len(values)}")
         codes, labels = pd.factorize(pd.Index(identifiers, tupleize_cols=False), sort=True)
         if codes.min() < 0:
             raise ValueError(f"{name} lacks an identifier at position {int(codes.argmin())}")
-        coded.append((codes, labels))
+        if others is not None:
+            labels = labels.append(others[~others.isin(labels)])
+        coded.append((codes.astype(np.int32), labels))
     return coded[0][0], coded[1][0], values, coded[0][1], coded[1][1]
 
 
-def _compacted(indices: Array, size: int) -> tuple[Array, Array]:
+def _compacted(indices: Array, size: int, keep_all: bool) -> tuple[Array, Array]:
+    if keep_all:
+        return indices.astype(np.int32, copy=False), np.arange(size)
     if size > 10 * len(indices):
         kept, compact = np.unique(indices, return_inverse=True)
         return compact.astype(np.int32), kept
@@ -79,7 +103,9 @@ def _compacted(indices: Array, size: int) -> tuple[Array, Array]:
 
 
 def _distinct(cells: Cells) -> Cells:
-    keys = cells.rows.astype(np.int64) * cells.shape[1] + cells.columns
+    keys = cells.rows.astype(np.int64)
+    keys *= cells.shape[1]
+    keys += cells.columns
     if (keys[1:] > keys[:-1]).all():
         return cells
     order = np.argsort(keys, kind="stable")
@@ -91,10 +117,24 @@ def _distinct(cells: Cells) -> Cells:
     return Cells(cells.rows[firsts], cells.columns[firsts], np.add.reduceat(cells.values, firsts) / counts, cells.shape)
 
 
-def observations_from(data: Any) -> Observations:
+def _warn_of_mixed_units(table: Array) -> None:
+    sample = table[:_SAMPLE]
+    counts = (~np.isnan(sample)).sum(axis=0)
+    filled = counts >= max(len(sample) / 2, _FEWEST_CELLS)
+    sizes = np.sqrt(np.nansum(sample[:, filled] ** 2.0, axis=0) / counts[filled])
+    if sizes.any() and sizes.max() > _MIXED_UNITS * sizes[sizes > 0].min():
+        warn(
+            "the columns seem to be in different units, which completion does not allow for; to fill the gaps of "
+            "such a table, and keep its other cells, use impute",
+            DataWarning,
+        )
+
+
+def observations_from(data: MatrixLike, described: tuple[Labelled, Labelled] = (None, None)) -> Observations:
+    """``described`` are the rows and the columns that have features. They stay, even if they have no cell."""
     row_labels = column_labels = None
     if isinstance(data, Ratings):
-        rows, columns, values, row_labels, column_labels = _from_triplets(data)
+        rows, columns, values, row_labels, column_labels = _from_triplets(data, described)
         shape = len(row_labels), len(column_labels)
     elif scipy.sparse.issparse(data):
         if data.ndim != 2:
@@ -107,6 +147,7 @@ def observations_from(data: Any) -> Observations:
         if is_pandas(data) and data.ndim == 2 and "rating" in map(str.lower, map(str, data.columns[2:4])):
             warn("data has a column named rating; for triplets, pass Ratings(users, items, ratings)", DataWarning)
         table = real_array(data, "data", ndim=2, allow_nan=True)
+        _warn_of_mixed_units(table)
         if is_pandas(data):
             row_labels, column_labels = data.index, data.columns
             require_unique(row_labels, "the index of data")
@@ -115,11 +156,13 @@ def observations_from(data: Any) -> Observations:
         values, shape = table[rows, columns], (table.shape[0], table.shape[1])
     if len(values) == 0:
         raise ValueError("data has no observed cell")
-    (rows, kept_rows), (columns, kept_columns) = _compacted(rows, shape[0]), _compacted(columns, shape[1])
+    rows, kept_rows = _compacted(rows, shape[0], described[0] is not None)
+    columns, kept_columns = _compacted(columns, shape[1], described[1] is not None)
     cells = _distinct(Cells(rows, columns, values.astype(float, copy=False), (len(kept_rows), len(kept_columns))))
     return Observations(cells, shape, kept_rows, kept_columns, row_labels, column_labels)
 
 
+_MOST_SWEEPS, _SETTLED = 100, 1e-10
 BIAS_RIDGE = 5.0  # A bias is shrunk as if its row or column had this many more cells, all at the mean.
 
 
@@ -142,13 +185,13 @@ class Baseline:
         row_sums, column_sums = centred.sum(axis=1), centred.sum(axis=0)
         row_counts, column_counts = pattern.sum(axis=1) + BIAS_RIDGE, pattern.sum(axis=0) + BIAS_RIDGE
         rows, columns = np.zeros(height), np.zeros(width)
-        for _ in range(100):
+        for _ in range(_MOST_SWEEPS):
             before, columns = columns, (column_sums - pattern.T @ rows) / column_counts
             rows = (row_sums - pattern @ columns) / row_counts
             # Moving a constant from the rows to the columns changes only the ridge, and converges slowest.
             shift = (rows.sum() - columns.sum()) / (height + width)
             rows, columns = rows - shift, columns + shift
-            if np.abs(columns - before).max() <= 1e-10 * np.abs(columns).max():
+            if np.abs(columns - before).max() <= _SETTLED * np.abs(columns).max():
                 break
         return Baseline(mean, rows, columns)
 

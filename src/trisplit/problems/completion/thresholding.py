@@ -1,25 +1,21 @@
-"""The nuclear-norm prox by one warm-started step of subspace iteration, and exact spectral norms."""
+"""The nuclear-norm prox by one warm-started step of subspace iteration."""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse.linalg
 
 from trisplit._checks import Array
-from trisplit._compiled import compiled
 from trisplit._linalg import eigh, eigvalsh, svd
 from trisplit.problems.completion.low_rank import LowRank
 
-LARGEST_GRAM = 12_000
 _SEARCH_FROM = 2000  # With a shorter side than this, power steps alone keep up.
 _SEARCH_EVERY = 6
 _SEARCH_DEGREE = 10
 
 
-def _orthonormal(block: Array) -> Array:
+def orthonormal(block: Array) -> Array:
     """By Cholesky QR, which suits columns that are already nearly orthogonal; otherwise by Householder's."""
     wide = block.astype(float, copy=False)
     gram = wide.T @ wide
@@ -60,7 +56,7 @@ class Thresholder:
         block = times(self.right.astype(dtype, copy=False), False)
         if self._shifts is not None:
             block[:, : len(self._shifts)] -= self.left[:, : len(self._shifts)] * self._shifts.astype(dtype)
-        basis = _orthonormal(block)
+        basis = orthonormal(block)
         image = times(basis, True)
         wide = image.astype(float, copy=False)
         squares, rotation = eigh(wide.T @ wide)
@@ -111,52 +107,5 @@ class Thresholder:
         self._shifts = None if self._shifts is None else self._shifts[:rank]
 
     def spectral_norm_from_below(self, matrix: Any) -> float:
-        image = matrix.T @ _orthonormal(self.left.astype(float))
+        image = matrix.T @ orthonormal(self.left.astype(float))
         return math.sqrt(max(float(eigvalsh(image.T @ image)[-1]), 0.0))
-
-
-@compiled
-def _negated_gram(by_rows: tuple[Array, Array, Array], by_columns: tuple[Array, Array, Array]) -> Array:
-    """The lower triangle of −AᵀA, from A's CSR and CSC arrays. One line at a time, which stays in the cache."""
-    (row_starts, columns, row_values), (column_starts, rows, column_values) = by_rows, by_columns
-    size = len(column_starts) - 1
-    gram = np.zeros((size, size))
-    for column in range(size):
-        line = gram[column]
-        for a in range(column_starts[column], column_starts[column + 1]):
-            for b in range(row_starts[rows[a]], row_starts[rows[a] + 1]):
-                if columns[b] > column:
-                    break
-                line[columns[b]] -= column_values[a] * row_values[b]
-    return gram
-
-
-def _exceeds_norm(bound: float, tall: Any) -> bool:
-    size = tall.shape[1]
-    shifted = _negated_gram(*((form.indptr, form.indices, form.data) for form in (tall, tall.tocsc())))
-    shifted.ravel()[:: size + 1] += bound**2 * (1 - 1e-11)  # The margin covers Cholesky's rounding.
-    return bool(scipy.linalg.lapack.dpotrf(shifted.T, lower=False, overwrite_a=True, clean=False)[1] == 0)
-
-
-def spectral_norm(matrix: Any, estimate: float, slack: float) -> float:
-    """An upper bound on the largest singular value of a sparse matrix, given an estimate from below.
-
-    s bounds it if s²I − AᵀA has a Cholesky factor. Past LARGEST_GRAM that matrix does not fit, and
-    the figure comes from Lanczos' method, whose random start makes it all but certain, not certain.
-    """
-    tall = scipy.sparse.csr_array(matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T)
-    size = tall.shape[1]
-    if not tall.data.any():
-        return 0.0
-    if tall.shape[0] * size <= 1e7:
-        dense = tall.toarray()
-        return math.sqrt(max(float(eigvalsh(dense.T @ dense)[-1]), 0.0)) * (1 + 1e-14)
-    if size <= LARGEST_GRAM:
-        tall.sort_indices()
-        while not _exceeds_norm(estimate * (1 + slack), tall):
-            slack = 10 * slack + 1e-10
-        return estimate * (1 + slack)
-    gram = scipy.sparse.linalg.LinearOperator((size, size), lambda x: tall.T @ (tall @ x), dtype=float)
-    start = np.random.default_rng(0).standard_normal(size)
-    top = scipy.sparse.linalg.eigsh(gram, 1, v0=start, ncv=100, tol=slack, return_eigenvectors=False)[0]
-    return max(estimate, math.sqrt(top)) * (1 + slack)

@@ -1,0 +1,105 @@
+"""Tables with a row for each record and columns of any kind, whose cells are kept as they were written."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from trisplit._checks import Array, Labelled
+from trisplit.io.arrays import read_array
+from trisplit.io.columns import Column, Kind, is_text, names_labels
+from trisplit.io.dates import is_date
+from trisplit.io.grid import Grid, label
+from trisplit.io.numbers import decimal_mark_of, is_gap, read_numbers
+from trisplit.io.sections import read_grid
+from trisplit.io.source import Hints, Source
+from trisplit.problems.labels import listed
+
+_PADDED = r"0\d+"  # A code, such as 007, and not a quantity.
+
+
+@dataclass
+class Records:
+    body: Grid
+    header: list[str] | None
+    numeric: list[int]  # The columns that hold quantities,
+    values: Array  # and those, with NaN for gaps.
+
+    @property
+    def names(self) -> list[str]:
+        return self.header or [str(place + 1) for place in range(self.body.cells.shape[1])]
+
+    @property
+    def decimal(self) -> str:
+        return decimal_mark_of(self.body.part(columns=self.numeric))
+
+
+def _has_header(grid: Grid) -> bool:
+    """Text above numbers is a name. Without any, the first row is a header if it is pandas' 0, 1, 2, …"""
+    if grid.source.hints.header is not None or grid.source.format == "parquet":
+        return grid.source.hints.header is not False
+    body, top = grid.part(slice(1, None)), grid.cells[0]
+    kinds = [Column(body, place).kind for place in range(len(top))]
+    named = any(is_text(cell) and not is_date(cell) and kind is not Kind.TEXT for cell, kind in zip(top, kinds))
+    counted = [label(cell) for cell in top[int(top[0] == "") :]]
+    return named or all(map(is_text, top)) or (len(counted) > 2 and counted == [str(i) for i in range(len(counted))])
+
+
+def _is_quantity(column: Column, place: int) -> bool:
+    cells = [cell for cell in column.distinct[1] if isinstance(cell, str)]
+    is_code = (
+        any(cell.lower() in ("true", "false") for cell in cells)
+        or pd.Series(cells, dtype=str).str.fullmatch(_PADDED).any()
+    )
+    is_label = (
+        place == 0
+        and column.name is not None
+        and names_labels(column.name)
+        and len(column.distinct[1]) == len(column.cells)
+    )
+    return column.kind in (Kind.NUMBERS, Kind.EMPTY) and not (is_code or is_label)
+
+
+def read_records(path: Path, hints: Hints, exclude: list[str] | None = None) -> Records:
+    source = Source(path, hints)
+    if source.is_array:
+        grid, has_header = Grid.of(source, read_array(source, 40)), False
+    else:
+        grid = read_grid(source)
+        has_header = len(grid.cells) > 1 and _has_header(grid)
+    body, header = (
+        grid.part(slice(int(has_header), None)),
+        [label(cell) for cell in grid.cells[0]] if has_header else None,
+    )
+    records = Records(body, header, [], np.zeros(0))
+    if unknown := [name for name in exclude or () if name not in records.names]:
+        raise source.error(f"--exclude {listed(unknown)}: the columns are {listed(records.names, 20)}")
+    labelled = hints.row_labels or (source.indexed and hints.row_labels is None)
+    records.numeric = [
+        place
+        for place, name in enumerate(records.names)
+        if _is_quantity(Column(body, place, name if header else None), place + (hints.row_labels is False))
+        and not (name in (exclude or ()) or (labelled and place == 0))
+    ]
+    names = [records.names[place] for place in records.numeric]
+    records.values = (
+        read_numbers(body.part(columns=records.numeric), names) if names else np.zeros((len(body.cells), 0))
+    )
+    return records
+
+
+def read_features(path: Path, hints: Hints) -> Labelled:
+    """A frame of numbers and text, indexed by the text of the first column."""
+    records = read_records(path, dataclasses.replace(hints, row_labels=True))
+    cells, source = records.body.cells, records.body.source
+    if cells.shape[1] < 2:
+        raise source.error("features need a column of identifiers and at least one more; is --delimiter needed?")
+    columns: dict[int, Labelled] = {
+        j: [None if is_gap(c) else label(c) for c in cells[:, j]] for j in range(1, cells.shape[1])
+    }
+    table = pd.DataFrame(columns | dict(zip(records.numeric, records.values.T)), [label(cell) for cell in cells[:, 0]])
+    for row in table.index.duplicated().nonzero()[0][:1]:
+        raise source.error(f"row {records.body.row_numbers[row]}: {table.index[row]!r} is listed twice")
+    return table.set_axis(records.names[1:], axis=1)

@@ -1,0 +1,83 @@
+"""Upper bounds on the largest singular value of a sparse matrix: s is one if s²I − AᵀA has a Cholesky factor."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg
+
+from trisplit._checks import Array, Entries
+from trisplit._compiled import compiled
+from trisplit._linalg import eigvalsh
+
+LARGEST_GRAM = 12_000
+_SMALL = 2e8  # Flops, up to which the whole spectrum is found.
+_PANEL = 1024  # Rows of the factor that are made and stored together. Only the lower triangle is ever held.
+_MARGIN = 1e-11  # Covers the factorisation's rounding.
+
+
+@compiled
+def _negated_gram(
+    by_rows: tuple[Array, Array, Array], by_columns: tuple[Array, Array, Array], first: int, last: int
+) -> Array:
+    """These lines of the lower triangle of −AᵀA, from A's CSR and CSC arrays. A line stays in the cache."""
+    (row_starts, columns, row_values), (column_starts, rows, column_values) = by_rows, by_columns
+    gram = np.zeros((last - first, last))
+    for column in range(first, last):
+        line = gram[column - first]
+        for a in range(column_starts[column], column_starts[column + 1]):
+            for b in range(np.uint64(row_starts[rows[a]]), np.uint64(row_starts[rows[a] + 1])):
+                if columns[b] > column:
+                    break
+                line[np.uint64(columns[b])] -= column_values[a] * row_values[b]
+    return gram
+
+
+def _tall(matrix: Entries) -> Entries:
+    return scipy.sparse.csr_array(matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T)
+
+
+def _exceeds_norm(bound: float, tall: Entries) -> bool:
+    tall.sort_indices()
+    forms, panels = [(form.indptr, form.indices, form.data) for form in (tall, tall.tocsc())], list[Array]()
+    for first in range(0, tall.shape[1], _PANEL):
+        panel = _negated_gram(forms[0], forms[1], first, min(first + _PANEL, tall.shape[1]))
+        for start, earlier in zip(range(0, first, _PANEL), panels):
+            block = panel[:, start : start + _PANEL] - panel[:, :start] @ earlier[:, :start].T
+            panel[:, start : start + _PANEL] = scipy.linalg.solve_triangular(
+                earlier[:, start:], block.T, lower=True, check_finite=False
+            ).T
+        corner = panel[:, first:] - panel[:, :first] @ panel[:, :first].T if first else panel
+        corner[np.diag_indices(len(corner))] += bound**2 * (1 - _MARGIN)
+        factor, failed = scipy.linalg.lapack.dpotrf(corner.T, lower=False, overwrite_a=True)
+        if failed:
+            return False
+        panel[:, first:] = factor.T
+        panels.append(panel)
+    return True
+
+
+def spectral_norm(matrix: Entries, estimate: float, slack: float, *, insist: bool = True) -> float:
+    """An upper bound, given an estimate from below. If that is off by more than ``slack``, infinity unless ``insist``.
+
+    Past LARGEST_GRAM the factor does not fit, and the figure comes from Lanczos' method, whose random start makes it
+    all but certain, not certain.
+    """
+    tall = _tall(matrix)
+    size = tall.shape[1]
+    if not tall.data.any():
+        return 0.0
+    if tall.shape[0] * size**2 <= _SMALL:
+        dense = tall.toarray()
+        return math.sqrt(max(float(eigvalsh(dense.T @ dense)[-1]), 0.0)) * (1 + 1e-14)
+    if size <= LARGEST_GRAM:
+        estimate = estimate or float(np.abs(tall.data).max())
+        while not _exceeds_norm(estimate * (1 + slack), tall):
+            if not insist:
+                return math.inf
+            slack = 10 * (slack + _MARGIN)
+        return estimate * (1 + slack)
+    gram = scipy.sparse.linalg.LinearOperator((size, size), lambda x: tall.T @ (tall @ x), dtype=float)
+    start = np.random.default_rng(0).standard_normal(size)
+    top = scipy.sparse.linalg.eigsh(gram, 1, v0=start, ncv=100, tol=slack, return_eigenvectors=False)[0]
+    return max(estimate, math.sqrt(top)) * (1 + slack)

@@ -1,0 +1,109 @@
+"""Standardising a table, and choosing on held-out cells how to fill it.
+
+A normal distribution is best for a few related columns, and a low rank for many. Their mix is often better than both.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from trisplit._checks import Array
+from trisplit._linalg import blas_threads, dot, norm
+from trisplit.problems.imputation.components import Components, fit_components
+from trisplit.problems.imputation.gaussian import Gaussian, fit_gaussian
+from trisplit.solver.options import Keywords
+
+_SHRINKAGES = 0.3 * 0.2 ** np.arange(8)
+_FOLDS = 10  # Each holds out one cell in this many. A small table uses them all,
+_HELD_OUT = 1000  # and a larger one enough for this many cells.
+_MOST_CELLS, _LEAST_ROWS = 10**6, 2000  # A longer table is fitted on an even sample of its rows.
+_WIDEST_GAUSSIAN = 200  # Columns. Beyond it the covariance is too uncertain to repay its cost.
+_CONSTANT = 1e-14  # Of the mean: a spread that is only rounding.
+_ROUGH: Keywords = {"tol": 1e-2}
+
+
+@dataclass
+class Filler:
+    mean: Array
+    scale: Array
+    components: Components
+    gaussian: Gaussian | None = None
+    share: float = 0.0  # Of the Gaussian's estimate in the mix.
+    errors: Array | None = None  # For each column, the held-out RMSE of this filler and of the mean.
+
+    def fill(self, table: Array) -> Array:
+        """The estimates, in every cell."""
+        standard = (table - self.mean) / self.scale
+        estimates = (1 - self.share) * self.components.fill(standard) if self.share < 1 else 0.0
+        if self.gaussian is not None and self.share:
+            estimates = estimates + self.share * self.gaussian.fill(standard)
+        return np.asarray(self.mean + self.scale * estimates)
+
+
+def _moments(table: Array) -> tuple[Array, Array]:
+    counts = np.maximum((~np.isnan(table)).sum(axis=0), 1)
+    mean = np.nansum(table, axis=0) / counts
+    largest = np.fmax.reduce(np.abs(table - mean), axis=0, initial=0.0)
+    largest[largest == 0] = 1
+    return mean, largest * np.sqrt(np.nansum(((table - mean) / largest) ** 2, axis=0) / counts)
+
+
+class _Folds:
+    def __init__(self, table: Array) -> None:
+        cells = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(table)))
+        count = min(math.ceil(_HELD_OUT * _FOLDS / len(cells)), _FOLDS)
+        self.held = [cells[fold::_FOLDS] for fold in range(count)]
+        self.tables = [table.copy() for _ in self.held]
+        for training, held in zip(self.tables, self.held):
+            training.flat[held] = np.nan
+        self.truth, self.columns = self.gathered([table] * count), np.concatenate(self.held) % table.shape[1]
+
+    def gathered(self, tables: list[Array]) -> Array:
+        return np.concatenate([table.take(held) for table, held in zip(tables, self.held)])
+
+    def rmse_by_column(self, estimates: Array, width: int) -> Array:
+        counts = np.bincount(self.columns, minlength=width)
+        squares = np.bincount(self.columns, (estimates - self.truth) ** 2, width)
+        return np.asarray(np.sqrt(squares / np.where(counts, counts, np.nan)))
+
+    def best_gaussian(self) -> tuple[float, Gaussian, Array]:
+        """The shrinkage falls until the error rises."""
+        models: list[Gaussian | None] = [None] * len(self.tables)
+        tried: list[tuple[float, Gaussian, Array]] = []
+        for shrinkage in _SHRINKAGES.tolist():
+            fits = [fit_gaussian(table, shrinkage, start) for table, start in zip(self.tables, models)]
+            estimates, models = self.gathered([fit.fill(table) for fit, table in zip(fits, self.tables)]), [*fits]
+            if tried and norm(estimates - self.truth) >= norm(tried[-1][2] - self.truth):
+                break
+            tried.append((shrinkage, fits[0], estimates))
+        return tried[-1]
+
+
+def _validate(filler: Filler, standard: Array) -> None:
+    folds, (height, width) = _Folds(standard), standard.shape
+    penalty = filler.components.penalty * math.sqrt(1 - 1 / _FOLDS)
+    estimates = folds.gathered([fit_components(table, penalty, _ROUGH).fill(table) for table in folds.tables])
+    if width <= min(height, _WIDEST_GAUSSIAN):
+        shrinkage, start, others = folds.best_gaussian()
+        difference = others - estimates
+        filler.share = min(
+            max(dot(difference, folds.truth - estimates) / (dot(difference, difference) or 1.0), 0.0), 1.0
+        )
+        filler.gaussian, estimates = fit_gaussian(standard, shrinkage, start), estimates + filler.share * difference
+    means = folds.gathered([_moments(table)[0] + np.zeros(table.shape) for table in folds.tables])
+    filler.errors = filler.scale * np.array([folds.rmse_by_column(values, width) for values in (estimates, means)])
+
+
+def fit_filler(table: Array, keywords: Keywords, penalty: float | None = None, standardize: bool = True) -> Filler:
+    """With a ``penalty`` it is the low-rank model alone, and nothing is held out."""
+    mean, spread = _moments(table)
+    scale = np.where(standardize & (spread > _CONSTANT * np.abs(mean)), spread, 1.0)
+    most = max(_MOST_CELLS // table.shape[1], _LEAST_ROWS) if penalty is None else len(table)
+    rows = np.random.default_rng(0).permutation(len(table))[:most] if len(table) > most else slice(None)
+    standard = (table[rows] - mean) / scale
+    with blas_threads(keep="numpy"):
+        filler = Filler(mean, scale, fit_components(standard, penalty, keywords))
+        if penalty is None and standardize and np.count_nonzero(~np.isnan(standard)) >= _FOLDS:
+            _validate(filler, standard)
+    return filler
