@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from trisplit.cli.commands import app
+from trisplit.cli.commands import app_for
 
 
 @pytest.fixture
@@ -46,7 +46,9 @@ def cli(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments, status=0):
-        result = CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
+        result = CliRunner().invoke(
+            app_for(arguments[:1]), [str(argument) for argument in arguments], catch_exceptions=False
+        )
         assert result.exit_code == status, result.output
         result.json = json.loads(result.stdout) if "--json" in arguments and result.stdout else None
         return result

@@ -11,6 +11,7 @@ from benchmarks.inputs import star_ratings
 from tests.oracle import optimum
 from tests.problems.test_completion import ratings
 from trisplit.problems.completion import search
+from trisplit.problems.completion.low_rank import LowRank
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*empty row:trisplit.DataWarning")
 
@@ -102,9 +103,11 @@ def test_which_calls_are_plain(shop):
 def test_the_search_survives_a_first_rise(monkeypatch):
     errors, rng = iter([1.0, 1.02, 0.9, 0.8, 0.9, 1.0]), np.random.default_rng(0)
 
+    nothing = LowRank(np.zeros((12, 0)), np.zeros((9, 0)))
+
     def trial(self, learner, penalty):
         error = next(errors)
-        return search._Trial(search.PathPoint(penalty, error, 0, 0), error**2 + 0.01 * rng.random(500), None)
+        return search._Trial(search.PathPoint(penalty, error, 0, 0), error**2 + 0.01 * rng.random(500), nothing)
 
     monkeypatch.setattr(search._Search, "trial", trial)
     result = ts.complete_matrix(ratings(0)[0], prior="weighted")

@@ -1,7 +1,9 @@
 """The ``trisplit`` command. Its flags and JSON are public; its Python names are not."""
 
+import gc
 import os
 import signal
+import sys
 
 
 def main() -> None:
@@ -9,7 +11,12 @@ def main() -> None:
     usual = signal.getsignal(signal.SIGINT)
     if usual is signal.default_int_handler:
         signal.signal(signal.SIGINT, lambda *_: os._exit(130))
-    from trisplit.cli.commands import app
+    # Imports make many objects and no garbage. Searching them for some, then and at exit, is a third of a short run.
+    gc.disable()
+    from trisplit.cli.commands import app_for
 
+    app = app_for(sys.argv[1:2])
+    gc.freeze()
+    gc.enable()
     signal.signal(signal.SIGINT, usual)
     app(prog_name="trisplit")

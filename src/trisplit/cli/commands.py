@@ -1,30 +1,23 @@
 """The commands, gathered."""
 
+import importlib
 from typing import Annotated
 
 import typer
 
 import trisplit
-from trisplit.cli import completion, demo, impute, models, nearest, portfolio
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for _command in (
-    demo.demo,
-    portfolio.portfolio,
-    completion.complete,
-    models.predict,
-    models.recommend,
-    models.extend,
-    impute.impute,
-    nearest.correlation,
-    nearest.dnn,
-):
-    app.command()(_command)
+_MODULES = {
+    "demo": "demo",
+    "portfolio": "portfolio",
+    "complete": "completion",
+    "predict": "models",
+    "recommend": "models",
+    "extend": "models",
+    "impute": "impute",
+    "correlation": "nearest",
+    "dnn": "nearest",
+}
 
 
 def _show_version(wanted: bool) -> None:
@@ -33,7 +26,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
@@ -41,3 +33,17 @@ def _root(
 
     Exit status: 0 converged, 1 not converged or infeasible, 2 bad input, 130 interrupted.
     """
+
+
+def app_for(words: list[str]) -> typer.Typer:
+    """With only the command that the first word names, which is quicker to load; or else with them all."""
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    for name in [word for word in words if word in _MODULES] or _MODULES:
+        app.command()(getattr(importlib.import_module(f"trisplit.cli.{_MODULES[name]}"), name))
+    return app

@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import typer
 
 import trisplit as ts
-from trisplit._compiled import ON_COMPILING
+from trisplit._compiled import one_job
 from trisplit.cli.report import Report, say
 from trisplit.io.source import Hints
 from trisplit.solver.options import MAX_ITER, TOL, Options
@@ -117,9 +117,9 @@ def _exit_status(work: Callable[[], Report], output: Output) -> int:
         if not output.quiet and category is not ts.ConvergenceWarning:  # The report tells of that.
             say(f"note: {message}")
 
-    ON_COMPILING[:] = [] if output.quiet else [lambda: say("note: compiling, for a few seconds; later runs are quick")]
+    compiling = None if output.quiet else lambda: say("note: compiling, for a few seconds; later runs are quick")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), one_job(compiling):
             warnings.simplefilter("default")
             warnings.simplefilter("ignore", DeprecationWarning)
             warnings.showwarning = show

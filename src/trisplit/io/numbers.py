@@ -36,6 +36,7 @@ _NUMBER = re.compile(
     r"(?P<digits>\d{1,3}(?:[ '’\u00a0\u202f]\d{3})+(?:[.,]\d*)?|\d[\d.,]*|[.,]\d+)"
     r"(?P<exponent>[eEdD][-+]?\d+)?\s*(?P<percent>%?)\s*[$€£¥]?(?P<after>[-)]?)"
 )
+_PLAIN = re.compile(r"-?\d{1,99}(\.\d+)?([eE][-+]?\d\d?)?", re.ASCII)  # Most cells, which need no closer look.
 _OTHER = {".": ",", ",": "."}
 _VALID = {
     mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}([{other}]\d{{2,3}})*[{other}]\d{{3}})([{mark}]\d*)?")
@@ -66,7 +67,9 @@ def value_of(text: str, decimal: str) -> float | None:
 
 
 def is_number(cell: Any) -> bool:
-    return not isinstance(cell, str) or value_of(cell, ".") is not None or value_of(cell, ",") is not None
+    if not isinstance(cell, str) or _PLAIN.fullmatch(cell):
+        return True
+    return value_of(cell, ".") is not None or value_of(cell, ",") is not None
 
 
 def _decimal_mark(grid: Grid, texts: list[str]) -> str:

@@ -8,7 +8,6 @@ from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
-import scipy.io
 
 from trisplit._atomic import real_path, replacing
 from trisplit._checks import Labelled
@@ -86,7 +85,9 @@ def write_table(path: Path, table: Labelled, *, index: bool = True, header: bool
         if name.endswith(".npy"):
             np.save(file, frame.to_numpy(float))
         elif name.endswith((".mtx", ".mtx.gz")):
-            scipy.io.mmwrite(file, frame.to_numpy(float))
+            from scipy.io import mmwrite
+
+            mmwrite(file, frame.to_numpy(float))
         elif name.endswith(".parquet"):
             frame.rename(columns=str).to_parquet(file, index=labelled and index)
         else:

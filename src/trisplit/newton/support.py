@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trisplit._checks import Array
-from trisplit._compiled import compiled, subroutine
+from trisplit._compiled import compiled, compiled_unless_brief, subroutine
 
 RIDGE = 1e-13  # Keeps the equations regular when the curvature is singular or the rows are redundant.
 EXACT = 1e-14  # Of a row's size: a miss that is only rounding.
@@ -283,7 +283,7 @@ def _times(curvature: Array, x: Array, centre: Array) -> Array:
     return product
 
 
-@compiled
+@compiled_unless_brief(lambda program, *_: len(program.lower) * (len(program.lower) ** 2 + 600))
 def small_rounds(program: Program, support: Support, curvature: Array, patience: int) -> bool:
     """All the rounds, for a program so small that a call to LAPACK would cost more than its work."""
     size = len(support.x)

@@ -86,7 +86,7 @@ class Run:
             figure = max(
                 figure, verdict.gap / abs(verdict.objective) if verdict.objective else verdict.gap and math.inf
             )
-            note = note or AT_ROUNDING * (figure > options.tol >= verdict.error)
+            note = AT_ROUNDING if figure > options.tol >= verdict.error else note
         reached = f"the relative {measure} is {figure:.1e} (tol = {options.tol:g})"
         if figure > options.tol >= verdict.error:
             reached = f"the proved gap is {verdict.gap:.1e}"

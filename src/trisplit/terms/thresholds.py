@@ -3,7 +3,7 @@
 import numpy as np
 
 from trisplit._checks import Array
-from trisplit._compiled import compiled
+from trisplit._compiled import compiled_unless_brief
 from trisplit.core.derivatives import Derivative, projector
 
 
@@ -29,7 +29,7 @@ def l1_ball_derivative(v: Array, radius: float) -> Derivative:
     return projector(project_l1_ball(v, radius) != 0, np.sign(v))
 
 
-@compiled
+@compiled_unless_brief(lambda v, *_: 50 * v.size)
 def prox_with_budget(
     v: Array, a: Array, total: float, lower: Array, upper: Array, center: Array, reach: Array
 ) -> Array:

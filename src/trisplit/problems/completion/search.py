@@ -28,6 +28,7 @@ _LARGEST_FACTORS = 4_000_000  # Entries. The time and the memory grow with them.
 _USUAL_RANK = 120  # More, unless the rough fit needed a third of it, would only follow the noise.
 _LEAST_RANK = 30
 _BULKY = 10**6  # Entries of a factor, from which a trial keeps it in single precision.
+_HUGE = 10**6  # Cells.
 _FEWEST = 5
 _FEW = 5000  # Cells. With few, more are held out.
 _FLAT = 1e-3  # Of the error. Far below the noise level, a fall this small over three penalties ends the path.
@@ -141,6 +142,8 @@ def choose(task: Task, names: Sequence[str], options: Options) -> Choice:
     total, paths = len(task.cells.values), dict[str, list[PathPoint]]()
     if total < _FEWEST:
         raise ValueError(f"{total} observed cell(s) are too few to choose a penalty by validation; give penalty")
+    if total > _HUGE:  # Noise in the pattern's traits then hides the signal from a cold start.
+        names = sorted(names, key=lambda name: name != "weighted")
     with counting_bar(_USUAL_FITS) if options.progress else contextlib.nullcontext(lambda text: None) as show:
         search, winner, trials = _Search(task.cells, task.bounds, options, show), names[0], list[_Trial]()
         for name in (name for name in names if not search.halted):

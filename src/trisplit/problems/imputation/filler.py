@@ -51,9 +51,13 @@ def _moments(table: Array) -> tuple[Array, Array]:
 
 class _Folds:
     def __init__(self, table: Array) -> None:
-        cells = np.random.default_rng(0).permutation(np.flatnonzero(~np.isnan(table)))
-        count = min(math.ceil(_HELD_OUT * _FOLDS / len(cells)), _FOLDS)
-        self.held = [cells[fold::_FOLDS] for fold in range(count)]
+        """A row's cells go to different folds, so that what is held out is as hard to fill as a gap, and no harder."""
+        rng, seen = np.random.default_rng(0), ~np.isnan(table)
+        folds = (rng.random(table.shape).argsort(axis=1) + rng.integers(_FOLDS, size=(len(table), 1))) % _FOLDS
+        accompanied = seen & (seen.sum(axis=1, keepdims=True) > 1)
+        usable = accompanied if accompanied.any() else seen
+        count = min(math.ceil(_HELD_OUT * _FOLDS / usable.sum()), _FOLDS)
+        self.held = [np.flatnonzero(usable & (folds == fold)) for fold in range(count)]
         self.tables = [table.copy() for _ in self.held]
         for training, held in zip(self.tables, self.held):
             training.flat[held] = np.nan

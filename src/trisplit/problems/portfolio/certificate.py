@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trisplit._checks import Array
-from trisplit._compiled import compiled
+from trisplit._compiled import compiled_unless_brief
 from trisplit.core.curvature import Curvature
 from trisplit.newton.support import RIDGE, Program
 from trisplit.problems.portfolio.goal import Solution
@@ -24,7 +24,7 @@ class _Point(NamedTuple):
     multipliers: Array
 
 
-@compiled
+@compiled_unless_brief(lambda program, _: 50 * program.rows.size)
 def _linearised_gap(program: Program, point: _Point) -> tuple[float, float, float, float, Array]:
     """The objective, its linear part, the gap and its rounding, with the rows priced in and each weight moved alone.
 
@@ -83,7 +83,13 @@ def _linearised_gap(program: Program, point: _Point) -> tuple[float, float, floa
         linear += program.linear[i] * w[i]
         volatility += abs(w[i] - program.centre[i]) * np.sqrt(point.diagonal[i])
         rounding += (charge + abs(program.linear[i])) * abs(w[i])
-    return max(objective, 0.0) + linear, linear, gap, _ROUNDING * (volatility**2 + rounding), slopes
+    return (
+        float(max(objective, 0.0) + linear),
+        linear,
+        float(gap),
+        float(_ROUNDING * (volatility**2 + rounding)),
+        slopes,
+    )
 
 
 def certify(curvature: Curvature, program: Program, weights: Array, multipliers: Array) -> Solution:
