@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DATA ?= data
+NEWEST ?= 3.14
 
-.PHONY: demo test data reproduce benchmark
+.PHONY: demo test docs installs data reproduce benchmark
 
 demo: $(VENV)/.has-excel
 	$(BIN)/trisplit demo --plot demo.png
@@ -14,6 +15,14 @@ test: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	$(BIN)/python docs/site/build.py build/manual
+
+docs: $(VENV)/.has-docs
+	$(BIN)/python docs/site/build.py build/manual
+
+# uv finds or fetches each Python. ARGS may name some of: wheel git lowest newest.
+installs: $(VENV)/.has-installs
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.installs $(NEWEST) $(ARGS)
 
 data: $(VENV)/.has-reproduce
 	$(BIN)/python -m reproduce.download $(DATA)

@@ -1,10 +1,8 @@
 """General sums of terms, against copt and PyProximal.
 
-No solver has a certificate here, so trisplit too is cut off at the first iteration that passes. Where a peer's own
+The peers are cut off at the first iteration that passes, and trisplit runs to its own stop. Where a peer's own
 prox is a Python loop, it gets a vectorised one.
 """
-
-import warnings
 
 import copt.tv_prox
 import numpy as np
@@ -17,7 +15,7 @@ from pyproximal.optimization.primaldual import PrimalDual
 
 import trisplit as ts
 from benchmarks import inputs
-from benchmarks.harness import duration, fewest_iterations, note, race, row
+from benchmarks.harness import fewest_iterations, note, race, row
 from benchmarks.nearest import copt_solver
 
 
@@ -51,27 +49,7 @@ def _compare(work, build, value, violation, peers):
     def error(x):
         return max(abs(value(x.ravel()) / optimum - 1), violation(x))
 
-    def solve(_, iterations, look):
-        last = []
-
-        def callback(iterate):
-            if look:
-                look(iterate.x)
-            if iterate.iteration == iterations:
-                last.append(iterate.x)
-            return bool(last)
-
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ts.ConvergenceWarning)
-            ts.minimize(build(), callback=callback)
-        return last[0]
-
-    ours = fewest_iterations(solve, [None], error, 10_000)
-    timings = race({"trisplit": ours, "default": lambda: ts.minimize(build()).x, **peers(error)}, error)
-    default = timings.pop("default")
-    line = row(work, timings)
-    line[1] += f" ({duration(default.seconds)} at the default tol)"
-    return line
+    return row(work, race({"trisplit": lambda: ts.minimize(build()).x, **peers(error)}, error))
 
 
 def group_logistic():

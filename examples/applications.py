@@ -1,4 +1,4 @@
-"""The pictures in the three guides, from synthetic data."""
+"""A frontier, a repaired correlation matrix and a completion, from synthetic data."""
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,8 @@ rng = np.random.default_rng(1)
 
 names = ["Banks", "Chips", "Energy", "Food", "Health", "Mining", "Retail", "Utilities"]
 returns = pd.DataFrame(rng.normal(4e-4, 0.01, (750, 8)) + rng.normal(0, 0.007, (750, 1)), columns=names)
-ts.plot(ts.efficient_frontier(returns, bounds=(0, 0.4)), "portfolio.png", periods_per_year=252)
+frontier, best = ts.efficient_frontier(returns, bounds=(0, 0.4)), ts.max_sharpe(returns, bounds=(0, 0.4))
+ts.plot(frontier, "portfolio.png", periods_per_year=252, chosen=best)
 
 stressed = returns.corr()
 stressed.loc["Banks", ["Chips", "Energy"]] = stressed.loc[["Chips", "Energy"], "Banks"] = 0.95

@@ -18,11 +18,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, cli, tmp_path):
     shutil.copytree(ROOT / "examples" / "data", tmp_path / "examples" / "data")
+    # Blocks marked py are other libraries' code, and are not run.
     text, names = page.read_text(encoding="utf-8"), {}
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if language == "python":
             exec(block, names)
-        for line in block.splitlines() if language == "sh" else ():
+        for line in block.replace("\\\n", "").splitlines() if language == "sh" else ():
             program, *arguments = shlex.split(line, comments=True)
             if program == "trisplit":
                 cli(*arguments)
@@ -42,6 +43,7 @@ def test_example(script, tmp_path, monkeypatch):
     pictures = [path.name for path in tmp_path.glob("*.png")]
     assert pictures
     assert all((ROOT / "docs" / "images" / name).exists() for name in pictures)
+    assert f"(../examples/{script.name})" in (ROOT / "docs" / "gallery.md").read_text()
 
 
 def test_every_term_is_in_the_catalogue_page():

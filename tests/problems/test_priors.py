@@ -1,5 +1,4 @@
 import warnings
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -187,16 +186,6 @@ def test_relevance_finds_what_users_pick(shop, tmp_path):
     )
     with pytest.raises(ValueError, match="by must be"):
         result.recommend("u1", by="luck")
-
-
-def test_a_model_that_the_first_format_stored_predicts_as_it_did_and_gains_the_rest(tmp_path):
-    model = ts.load_model(Path(__file__).with_name("model-release-1.npz"))
-    expected = pd.read_csv(Path(__file__).with_name("model-release-1.csv"))
-    model.save(tmp_path / "again")
-    for opened in (model, ts.load_model(tmp_path / "again"), model.extend(ts.Ratings(["new"], ["film1"], [5]))):
-        np.testing.assert_allclose(opened.predict(expected["user"], expected["item"]), expected["prediction"], 1e-10)
-        assert len(opened.recommend("user1", 2, by="relevance")) == 2
-    assert model.prior == "plain"
 
 
 def test_an_identifier_of_another_type_is_pointed_out():

@@ -58,14 +58,6 @@ class Derivative:
         weights = 1.0 if self.vectors is None else factor * self.weights
         return Derivative(shift + factor * self.diagonal, self.vectors, weights, scaled)
 
-    def dense_rest(self) -> Array:
-        rest = self.rest
-        assert rest is not None
-        if callable(rest):
-            columns = np.array([rest(unit) for unit in np.eye(len(self.diagonal))])
-            return np.asarray(0.5 * (columns + columns.T))
-        return rest if isinstance(rest, np.ndarray) else np.asarray(rest.toarray())
-
 
 def side_by_side(parts: Sequence[tuple[Array, Derivative]], size: int, elsewhere: float) -> Derivative:
     """Derivatives that act on disjoint flat positions. The diagonal is ``elsewhere`` on the others."""

@@ -177,7 +177,10 @@ def _added(terms: Iterable[Expression]) -> Term:
 
 
 # The results of the algebra are terms again.
-class Sum(base.Sum, Term): ...
+class Sum(base.Sum, Term):
+    def simplified(self) -> Expression:
+        """Its only term, if it has just one."""
+        return base.added(self.terms) if len(self.terms) == 1 else self
 
 
 class Scaled(base.Scaled, Term): ...

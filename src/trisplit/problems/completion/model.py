@@ -24,6 +24,11 @@ class CompletionModel:
     ['jam']
     """
 
+    prior: str
+    penalty: float
+    rank: int
+    bounds: tuple[float, float] | None
+
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
         self.prior, self.penalty, self.rank, self.bounds = fitted.prior, fitted.penalty, fitted.rank, fitted.bounds
