@@ -2,7 +2,6 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 DATA ?= data
-NEWEST ?= 3.14
 
 .PHONY: demo test docs installs data reproduce benchmark
 
@@ -20,9 +19,9 @@ test: $(VENV)/.has-dev
 docs: $(VENV)/.has-docs
 	$(BIN)/python docs/site/build.py build/manual
 
-# uv finds or fetches each Python. ARGS may name some of: wheel git lowest newest.
+# ARGS may name some of: wheel git lowest newest.
 installs: $(VENV)/.has-installs
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.installs $(NEWEST) $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.installs $(ARGS)
 
 data: $(VENV)/.has-reproduce
 	$(BIN)/python -m reproduce.download $(DATA)

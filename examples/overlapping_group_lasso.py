@@ -17,7 +17,7 @@ print(result, result.split, sep="\n")
 
 plt.figure(figsize=(8, 2.8), layout="constrained")
 plt.bar(range(300), truth, width=1, color="0.7", label="truth")
-plt.plot(np.flatnonzero(result.x), result.x[result.x != 0], ".", label="from 120 measurements, where not 0")
+plt.plot(result.x, ".", markersize=3, label="from 120 measurements")
 plt.xlabel("index")
 plt.legend()
 plt.savefig("overlapping_group_lasso.png", dpi=90)

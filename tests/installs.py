@@ -1,5 +1,7 @@
 """Install trisplit as users would, each time into an empty environment outside the checkout, and try it there."""
 
+import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -22,6 +24,15 @@ def environment(folder, python, *requirements):
     return folder / "venv" / "bin"
 
 
+def newest_python():
+    """The newest that uv or pyenv has on this machine. ``uv python install`` adds a later one."""
+    listing = subprocess.run([*UV[:-1], "python", "list", "--only-installed"], capture_output=True, text=True).stdout
+    found = {int(minor): f"3.{minor}" for minor in re.findall(r"^cpython-3\.(\d+)\.\d+-", listing, re.MULTILINE)}
+    for path in Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv")).glob("versions/3.*[0-9]/bin/python"):
+        found[int(path.parts[-3].split(".")[1])] = path
+    return found[max(found)]
+
+
 def try_the_commands(programs):
     data, folder = ROOT / "examples" / "data", programs.parent.parent
     for arguments in (
@@ -41,7 +52,7 @@ def run_the_tests(programs):
     )
 
 
-def main(newest, wanted):
+def main(wanted):
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         run(*UV, "build", "--wheel", "--out-dir", scratch, ROOT, folder=scratch)
@@ -58,9 +69,9 @@ def main(newest, wanted):
             run(*UV, "pip", "compile", ROOT / "pyproject.toml", *extras, *lowest, folder=scratch)
             run_the_tests(environment(scratch / "lowest", OLDEST, f"{wheel}[test]", "--constraint", pins))
         if "newest" in wanted:
-            run_the_tests(environment(scratch / "newest", newest, f"{wheel}[test]"))
+            run_the_tests(environment(scratch / "newest", newest_python(), f"{wheel}[test]"))
     print(f"These installs work: {', '.join(wanted)}")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2:] or ["wheel", "git", "lowest", "newest"])
+    main(sys.argv[1:] or ["wheel", "git", "lowest", "newest"])

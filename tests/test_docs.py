@@ -32,7 +32,7 @@ def test_page(page, cli, tmp_path):
     for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
         linked = page.parent / target if target else page
         assert linked.exists()
-        assert not heading or f"# {heading.replace('-', ' ')}\n" in linked.read_text(encoding="utf-8").lower()
+        assert not heading or f"#-{heading}\n" in linked.read_text(encoding="utf-8").lower().replace(" ", "-")
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name)

@@ -46,7 +46,7 @@ def test_json_is_one_object_and_quiet_is_quiet(command, cli):
 
 @every_command
 def test_the_cap_gives_exit_status_1(command, cli):
-    run = cli(*command, "--max-iter", 2, "--json", status=1)
+    run = cli(*command, *["--penalty", 0.5] * (command[0] == "complete"), "--max-iter", 2, "--json", status=1)
     assert run.json["status"] == "max_iter"
     assert "Raise --max-iter" in run.stderr
 

@@ -83,7 +83,7 @@ def test_at_scale_the_bounds_apply_to_predictions_and_it_says_so(factored):
 @pytest.mark.parametrize("largest_gram", [0, 12_000])
 def test_the_spectral_norm_of_a_large_matrix_is_not_understated(largest_gram, monkeypatch):
     monkeypatch.setattr(spectral_norm, "LARGEST_GRAM", largest_gram)
-    matrix = scipy.sparse.random_array((200, 60_000), density=1e-3, rng=np.random.default_rng(0))
+    matrix = scipy.sparse.random_array((200, 60_000), density=1e-3, random_state=np.random.default_rng(0))
     true = np.linalg.eigvalsh((matrix @ matrix.T).toarray())[-1] ** 0.5
     assert true <= spectral_norm.spectral_norm(matrix, true * (1 - 1e-7), 1e-6) <= true * (1 + 2e-6)
     assert spectral_norm.spectral_norm(matrix, true * (1 - 1e-5), 1e-6) >= true
@@ -228,7 +228,9 @@ def test_large_factored_runs_finish_in_double_precision(request):
 
 def test_singular_values_at_the_edge_of_the_noise_are_found_and_bounded():
     rng = np.random.default_rng(0)
-    noise = scipy.sparse.random_array((6000, 2000), density=0.02, rng=rng, data_sampler=rng.standard_normal).tocsr()
+    noise = scipy.sparse.random_array(
+        (6000, 2000), density=0.02, random_state=rng, data_sampler=rng.standard_normal
+    ).tocsr()
     values = np.sqrt(np.linalg.eigvalsh((noise.T @ noise).toarray()))[::-1]
     reach, thresholder = 0.5 * (values[7] + values[8]), thresholding.Thresholder(noise.shape)
     for _ in range(37):

@@ -202,6 +202,11 @@ def test_conflicts_name_their_limits(given, words):
         ts.markowitz(RETURNS, **given)
 
 
+def test_runaway_positions_are_not_taken_for_an_optimum():
+    with pytest.raises(ValueError, match="without end"):
+        ts.markowitz(RETURNS, bounds=None, groups={"g": ([0, 1], 0, 0.5)}, risk_aversion=0)
+
+
 @pytest.mark.parametrize("risk", ["variance", "cvar", "semivariance"])
 @pytest.mark.parametrize("goal", [{"risk_aversion": 3.0}, {"max_risk": 0.01}])
 def test_a_return_without_a_bound_is_refused(risk, goal):
@@ -307,3 +312,38 @@ def test_the_plot_marks_the_chosen_portfolio():
     curve = ts.plot(ts.efficient_frontier(RETURNS, points=3, risk="cvar"), chosen=chosen).axes[0]
     assert curve.lines[-1].get_xydata().tolist() == [[chosen.risk, chosen.expected_return]]
     assert "CVaR" in curve.get_xlabel()
+
+
+@pytest.mark.parametrize(("risk", "max_iter"), [("variance", 2), ("cdar", 17)])
+def test_a_later_point_of_a_frontier_does_not_excuse_an_earlier_one(risk, max_iter, tables):
+    with pytest.warns(ts.ConvergenceWarning):
+        ts.efficient_frontier(tables[0][1:201, :10], risk=risk, max_volatility=0.0125, points=4, max_iter=max_iter)
+
+
+@pytest.mark.parametrize("size", [2, 3, 4, 7])
+def test_the_best_ratio_of_equal_means_is_the_least_risk(size):
+    cov = np.cov(RETURNS[:, :size].T)
+    np.testing.assert_allclose(ts.max_sharpe(mean=np.full(size, 0.001), cov=cov).x, ts.markowitz(cov=cov).x, atol=1e-9)
+
+
+@every_risk
+def test_a_frontier_ends_on_its_own_cap(risk):
+    cap = 1.1 * ts.markowitz(RETURNS, risk=risk).risk
+    assert ts.efficient_frontier(RETURNS, risk=risk, max_risk=cap, points=2).risks[-1] == pytest.approx(cap, rel=1e-5)
+
+
+@every_risk
+def test_cash_among_the_assets(risk):
+    returns = np.column_stack([RETURNS + 0.002, np.full(len(RETURNS), 1e-4)])
+    given = {"risk": risk, "level": 0.95, "bounds": (0, 1), "budget": 1}
+    check(Mandate(returns, given | {"target": 0.002}, "least"))
+    check(Mandate(returns, given | {"risk_free": 2e-4}, "ratio"))
+    with pytest.raises(ValueError, match="no risk"):
+        ts.risk_parity(returns)
+
+
+def test_a_ratio_under_a_cap_that_runs_out_of_time_is_still_within_it():
+    cap = 1.2 * ts.markowitz(RETURNS, risk="cvar").risk
+    with pytest.warns(ts.ConvergenceWarning, match="time limit"):
+        result = ts.max_sharpe(RETURNS, risk="cvar", max_risk=cap, time_limit=0)
+    assert result.risk <= cap

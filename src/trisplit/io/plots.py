@@ -59,6 +59,7 @@ def _weights(axes: Any, result: PortfolioResult) -> int:
         axes.legend([bars[-1], dots], ["weight", "share of the risk"], loc="lower right")
     largest = f"; the {len(shown)} largest" if len(shown) < held else ""
     axes.set(xlabel="weight", title=f"{held:,} of {len(weights):,} assets held{largest}", ymargin=0.02)
+    axes.locator_params(axis="x", nbins=5)
     _percent(axes.xaxis)
     return len(shown)
 

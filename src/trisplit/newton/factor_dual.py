@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from trisplit._checks import Array
+from trisplit._linalg import DOUBLE
 from trisplit.core.clock import Clock
 from trisplit.core.curvature import FactoredCurvature
 from trisplit.newton.line_search import first_root
@@ -74,7 +75,7 @@ class _Dual:
         """Better prices, and whether they are as good as these steps will make them."""
         slopes, tolls = self._slopes(prices)
         direction, limits, rise = self._direction(prices, self._point(slopes, tolls))
-        if not 0 < rise < math.inf:
+        if not DOUBLE * self._program.scale / len(slopes) < rise < math.inf:
             return prices, True
         slope_changes, toll_changes = self._slopes(direction)
         to_zero = np.where((self._least < self._most) & (prices * direction < 0), -prices / direction, math.inf)

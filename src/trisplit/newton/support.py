@@ -16,6 +16,8 @@ EXACT = 1e-14  # Of a row's size: a miss that is only rounding.
 CONFLICT = 1e-12  # Rows that contradict each other by less are taken to agree.
 _NEARLY_MET = 1e-9  # The value at a point that misses by more says nothing about progress.
 _BOLD_ROUNDS = 12  # Without progress. Bold rounds are quick but can cycle, so careful ones follow.
+_LEAST_FORCE = 1e-2  # Of the scale. It stands in for slopes that vanish, whose rounding does not.
+_WELL_CURVED = 1e-3  # Of the scale: a value beside which the ridge is negligible.
 _FEWEST_FREED = 10
 _BISECTIONS = 12
 
@@ -179,7 +181,7 @@ def _pin(program: Program, support: Support, free: Array, change: Array, stale: 
 def _gain(program: Program, support: Support, product: Array, i: int) -> float:
     """How steeply the Lagrangian falls as a pinned variable moves, signed by the direction; 0 if it does not."""
     x, slope = support.x[i], 2 * product[i] + program.linear[i]
-    size = abs(product[i]) + abs(program.linear[i]) + 1e-2 * program.scale
+    size = abs(product[i]) + abs(program.linear[i]) + _LEAST_FORCE * program.scale
     for r in range(len(program.rows)):
         slope += support.multipliers[r] * program.rows[r, i]
         size += abs(support.multipliers[r] * program.rows[r, i])
@@ -246,7 +248,7 @@ def _review(program: Program, support: Support, product: Array, tally: Tally, pi
     if released:
         return Tally(stale, lowest, quota, released, np.inf, False)
     # Unless the ridge is negligible, a second round removes its effect. It also shows a miss that cannot shrink.
-    settled = (miss <= EXACT and 1e-3 * program.scale <= curved) or max(miss, tally.miss) <= CONFLICT
+    settled = (miss <= EXACT and _WELL_CURVED * program.scale <= curved) or max(miss, tally.miss) <= CONFLICT
     return Tally(stale, lowest, quota, 0, miss, settled)
 
 

@@ -55,11 +55,12 @@ def _impute_frame(table: Labelled, mark: bool) -> tuple[Labelled, Labelled]:
     for place, name, before, after in zip(places, names, values.T, filled.T):
         gaps, column = np.isnan(before) & ~np.isnan(after), table.iloc[:, place].copy()
         if gaps.any():
+            column = column.sparse.to_dense() if hasattr(column.dtype, "fill_value") else column
             kind = np.dtype(getattr(column.dtype, "numpy_dtype", column.dtype))
             estimates = (
                 after[gaps]
                 if kind.kind not in "iu"
-                else np.rint(after[gaps]).clip(np.iinfo(kind).min, np.iinfo(kind).max)
+                else np.rint(after[gaps]).clip(np.iinfo(kind).min, np.nextafter(np.iinfo(kind).max + 1.0, 0))
             )
             column.iloc[np.flatnonzero(gaps)] = estimates.astype(kind)
             result.isetitem(place, column.array if column.dtype != object else column.to_numpy())

@@ -10,13 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from trisplit._linalg import DOUBLE
+from trisplit.newton.support import EXACT
 from trisplit.problems.portfolio.goal import Cap, Goal, Solution
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.repair import up_to_cap
 
-_MOST_TRIALS = 60
+_MOST_TRIALS, _MOST_MISSES = 60, 2  # In all, and of those that end short of tol.
 _AIM = 1e-2  # Of tol. A gap of tol pins the weights only to its root, so the search takes a further step if need be.
-_MOST_GROWTH = 1e6  # Of 1/λ² in one step.
+_LEAST_GROWTH, _MOST_GROWTH = 1.001, 1e6  # Of 1/λ² in one step.
+_BISECT_EVERY = 6  # Secants can creep along one side.
 _LEAST_TOLERANCE = 1e-14  # Of the first 1/λ². At a higher price the bound would be lost in rounding.
 
 
@@ -31,8 +34,8 @@ def _next_tolerance(trials: list[_Trial], inside: _Trial, outside: _Trial | None
     rise = (last.risk - before.risk) / (last.tolerance - before.tolerance)
     secant = last.tolerance + (most - last.risk) / rise if rise > 0 else math.inf
     if outside is None:
-        return min(max(secant, 1.001 * last.tolerance), _MOST_GROWTH * last.tolerance)
-    if inside.tolerance < secant < outside.tolerance and len(trials) % 6:
+        return min(max(secant, _LEAST_GROWTH * last.tolerance), _MOST_GROWTH * last.tolerance)
+    if inside.tolerance < secant < outside.tolerance and len(trials) % _BISECT_EVERY:
         return secant
     return math.sqrt(inside.tolerance * outside.tolerance) or outside.tolerance / math.sqrt(_MOST_GROWTH)
 
@@ -64,6 +67,7 @@ def under_cap(
     )
     first = tolerance = cap.most * measure.scale / (slope or abs(goal.value(limits, safest.weights)) or 1.0) ** 2
     inside, outside, nearest, lower, best = trials[0], None, None, -math.inf, None
+    misses = 0
     while len(trials) < _MOST_TRIALS:
         price = tolerance**-0.5
         if (found := solve(goal.plus(measure, price), trials[-1].solution)) is None:
@@ -73,9 +77,14 @@ def under_cap(
         if found.lower - price * cap.most > lower or nearest is None:
             lower, nearest = found.lower - price * cap.most, trial
         was_met, best = best is not None and best.error(tol) <= tol, _mixed(goal, limits, cap, inside, outside, nearest)
-        best.gap = max(best.objective - lower, 0.0) + found.rounding / 64
-        best.rounding = min(best.rounding, 1e-14 * slope)
+        best.gap = max(best.objective - lower, 0.0) + DOUBLE * price * cap.most
+        best.rounding = min(best.rounding, EXACT * slope)
         tolerance = max(_next_tolerance(trials, inside, outside, cap.most), _LEAST_TOLERANCE * first)
-        if best.error(tol) <= (tol if was_met else _AIM * tol) or any(tolerance == t.tolerance for t in trials):
+        misses += found.error(tol) > tol
+        if (
+            misses > _MOST_MISSES
+            or best.error(tol) <= (tol if was_met else _AIM * tol)
+            or any(tolerance == t.tolerance for t in trials)
+        ):
             break
     return best

@@ -14,6 +14,7 @@ from trisplit.problems.portfolio.goal import Solution
 _FAR = 1e4  # A bound further off than this would magnify rounding, so curvature limits that move instead.
 _ROUNDING = 1e-15  # Of the sizes that the objective and the gap add up.
 _EXCUSED = 1e-11  # Of the scale. More rounding than this comes from positions that are running away.
+_LONGEST = 1e3  # Of Σ|w|. Nor may such positions pass off a slope as rounding.
 _NOTHING = 1e-24  # Of the scale: the rounding of a portfolio that holds nothing risky.
 
 
@@ -98,7 +99,7 @@ def certify(curvature: Curvature, program: Program, weights: Array, multipliers:
     objective, linear, gap, rounding, slopes = _linearised_gap(program, point)
     at_bounds, open_slopes = slopes[0], slopes[1]
     if np.count_nonzero(open_slopes):
-        size = program.scale * float(np.abs(weights).sum()) + float(np.abs(program.linear).max())
+        size = program.scale * min(float(np.abs(weights).sum()), _LONGEST) + float(np.abs(program.linear).max())
         gap += curvature.most_gain(open_slopes, RIDGE * size)
     # Without a linear part the objective cannot fall below 0.
     most = math.inf if linear or np.count_nonzero(program.linear) else objective

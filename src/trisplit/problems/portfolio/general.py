@@ -12,7 +12,7 @@ from trisplit._linalg import DOUBLE
 from trisplit.methods.splitting import State
 from trisplit.newton.finish import Plan
 from trisplit.problems.portfolio.conflicts import culprits, joined
-from trisplit.problems.portfolio.goal import Goal, Solution, UnboundedError
+from trisplit.problems.portfolio.goal import UNBOUNDED, Goal, Solution, UnboundedError
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.periods import Periods
 from trisplit.problems.portfolio.quadratic import Quadratic, is_quadratic
@@ -174,7 +174,7 @@ class General(Judge):
     def diagnose(self, state: State, iteration: int) -> tuple[Status, str] | None:
         ending, finding = self._round.judge.diagnose(state, iteration), self._round.judge.finding
         if finding is not None and finding.ray is not None:
-            raise UnboundedError("the objective improves without end as positions grow; set bounds or leverage")
+            raise UnboundedError(UNBOUNDED)
         if finding is not None and finding.duals is not None:
             multipliers, at_bounds, at_caps = self._round.terms.multipliers(finding.duals)
             others = culprits(self._limits, multipliers, at_bounds) + [kind for kind, price in at_caps.items() if price]

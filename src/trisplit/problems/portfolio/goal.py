@@ -13,6 +13,7 @@ from trisplit.problems.portfolio.measures import Measure
 from trisplit.solver.driver import Verdict
 from trisplit.terms.term import Term
 
+UNBOUNDED = "the objective improves without end as positions grow; set bounds or leverage"
 _AT_ROUNDING = 10  # A riskless portfolio's objective is only rounding, so a gap this many times that is enough.
 
 

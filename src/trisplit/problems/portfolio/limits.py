@@ -78,6 +78,15 @@ class Limits:
         rows, names = np.concatenate([self.rows, row[None]]), [*self.names[:count], name, *self.names[count:]]
         return Limits(self.lower, self.upper, rows, np.array(least), np.array(most), self.kinks, self.costs, names)
 
+    def at_infinity(self) -> "Limits | None":
+        """The directions, of size at most 1, in which one can go for ever; ``None`` if there are plainly none."""
+        is_open = np.isinf(self.lower).any() and np.isinf(self.upper).any()
+        if not is_open or np.isfinite(self.most[len(self.rows) :]).any():
+            return None
+        lower, upper = -1.0 * np.isinf(self.lower), 1.0 * np.isinf(self.upper)
+        least, most = (np.where(np.isinf(side), side, 0.0) for side in (self.least, self.most))
+        return Limits(lower, upper, self.rows, least, most, 0 * self.kinks, self.costs, self.names, 0 * lower)
+
     def program(self, centre: Array, linear: Array, costs: Array, scale: float) -> Program:
         return Program(
             centre, linear, self.lower, self.upper, self.rows, self.least, self.most, self.kinks, costs, scale

@@ -19,7 +19,7 @@ from trisplit.terms.decomposition import check_shape, summands
 from trisplit.terms.term import Term
 
 _RISKS = ("variance", "cvar", "cdar", "mad", "semivariance", "worst")
-_TOP, _FINEST = 1e-3, 1e-11  # Of tol, and at the least: the accuracy of the top of a frontier.
+_TOP, _FINEST = 1e-2, 1e-11  # Of tol, and at the least: the accuracy of the top of a frontier.
 _THREADED = 90  # Assets. Below it no BLAS call is threaded, and changing the threads would cost more than the solve.
 
 
@@ -110,8 +110,7 @@ class Mandate:
         goal = self.goal.instead({}, -self.market.required_mean("a frontier"))
         try:
             if goal.caps or goal.extra:
-                return self.solver.solve(goal, self.limits, tol=max(_TOP * self.solver.options.tol, _FINEST))
-            is_free = len(self.limits.least) == 1 and np.isinf([self.limits.lower, self.limits.upper]).all()
-            return None if is_free and np.ptp(goal.linear) else self.solver.exactly(goal, self.limits)
+                return self.solver.aside(goal, self.limits, None, max(_TOP * self.solver.options.tol, _FINEST))
+            return self.solver.exactly(goal, self.limits)
         except UnboundedError:
             return None

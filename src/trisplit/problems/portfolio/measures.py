@@ -13,6 +13,8 @@ from trisplit.terms.quadratics import SquaredDistance
 from trisplit.terms.sets import NonNegative, SquaredDistanceToSet
 
 TIED = 1e-7  # Of the largest loss. An optimum ties many periods, and these share their part of the risk evenly.
+# Of a typical asset's deviations. Smaller ones are what rounding leaves of a constant, and scaling would magnify them.
+RISKLESS = 1e-12
 
 
 class Measure:
@@ -62,7 +64,7 @@ class Variance(Measure):
     def add_to(self, lifting: Lifting, weight: float) -> None:
         factored = self.curvature.factored()
         if factored.loadings.size:
-            root = factored.loadings.T
+            root = factored.loadings.T * (factored.diagonal > RISKLESS**2 * factored.scale)
             lifting.add(lambda K: LeastSquares(K, root @ self.benchmark, np.full(len(root), 2 * weight)), {0: root})
         if factored.specific.any():
             lifting.separable.append(
@@ -79,6 +81,9 @@ class _OfPeriods(Measure):
         super().__init__(benchmark)
         self.losses = returns.mean(axis=0) - returns if self.centred else -returns
         self.periods = len(returns)
+        if self.centred:
+            sizes = np.abs(self.losses).max(axis=0)
+            self.losses[:, sizes <= RISKLESS * sizes.mean()] = 0
 
     @functools.cached_property
     def scale(self) -> float:

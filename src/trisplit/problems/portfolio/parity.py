@@ -15,6 +15,7 @@ from trisplit.problems.portfolio.demands import Demands
 from trisplit.problems.portfolio.goal import Solution
 from trisplit.problems.portfolio.mandate import Attitude, Mandate
 from trisplit.problems.portfolio.market import Market, market_from
+from trisplit.problems.portfolio.measures import RISKLESS
 from trisplit.problems.portfolio.report import PortfolioResult, portfolio_result
 from trisplit.solver.driver import Judge, Verdict, drive
 from trisplit.solver.options import Keywords, Options, shows_options
@@ -27,7 +28,7 @@ from trisplit.terms.entrywise import LogBarrier
 from trisplit.terms.quadratics import SquaredL2
 from trisplit.terms.term import Term
 
-_RISKLESS = 1e-13  # Of a typical asset's variance.
+_NO_VARIANCE = 1e-13  # Of a typical asset's variance.
 _SUSPICIOUS = 60  # Iterations, after which a riskless portfolio is looked for. With one there is no answer.
 
 
@@ -35,7 +36,7 @@ def _budgets(market: Market, budgets: Labelled) -> Array:
     shares = market.per_asset(1.0 if budgets is None else budgets, "budgets", 0.0)
     if shares.min() < 0 or not shares.any():
         raise ValueError("budgets must not be negative, and at least one must be positive")
-    riskless = np.flatnonzero((shares > 0) & (market.covariance.diagonal <= 0))
+    riskless = np.flatnonzero((shares > 0) & (market.covariance.diagonal <= RISKLESS**2 * market.covariance.scale))
     if len(riskless):
         raise ValueError(
             f"{listed([market.name(i) for i in riskless.tolist()])} can carry no risk; give a budget of 0 there"
@@ -81,7 +82,7 @@ class _Parity(Judge):
 
     def require_risk(self) -> None:
         mandate, self._checked = self._mandate, True
-        if mandate.solver.exactly(mandate.goal, mandate.limits).objective <= _RISKLESS * mandate.variance.scale:
+        if mandate.solver.exactly(mandate.goal, mandate.limits).objective <= _NO_VARIANCE * mandate.variance.scale:
             raise ValueError("some long-only portfolio has no variance, so there are no such shares; use shrinkage")
 
 

@@ -67,11 +67,11 @@ class Quadratic(Judge):
     def states(self, start: Array | None, multipliers: Array | None) -> Iterator[State]:
         """They end if the finish keeps failing."""
         program, options, state = self._program, self._options, None
-        if start is not None and multipliers is not None:
+        if start is not None and multipliers is not None and not options.out_of_time():
             state = self._finish(support_at(program, start, multipliers / self._weight), _PATIENCE)
         # Whoever picks the method, watches its iterates or asks for only a few wants the splitting.
         is_watched = options.method is not None or options.callback is not None or options.max_iter <= _EVALUATIONS
-        if state is None and len(program.lower) <= SMALL and not is_watched:
+        if state is None and len(program.lower) <= SMALL and not (is_watched or options.out_of_time()):
             state = self._finish(all_free(program, self._limits.budget / len(program.lower)), 2 * _PATIENCE)
         yield from [state] if state else []
         if not self._curved:

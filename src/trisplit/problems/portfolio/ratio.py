@@ -51,7 +51,9 @@ class _Tangent:
             self.ratio, self.slope = earned / self.risk, price * self.rate
             self.height = self.risk - measure.degree * self.rate * found.gap - self.slope * self.excess
         # Positive past the optimum. For a variance it is linear in the target between the frontier's corners.
-        self.overshoot = (self.slope * self.excess - self.risk) * self.risk ** (measure.degree - 1)
+        self.overshoot = (
+            (self.slope * self.excess - self.risk) * self.risk ** (measure.degree - 1) if self.rate else 0.0
+        )
 
 
 def _highest_ratio(lines: list[_Tangent], least: float, most: float) -> tuple[float, float]:
@@ -94,15 +96,17 @@ def _search(mandate: Mandate, base: float) -> Solution:
     first = left = right = _Tangent(mandate, walk, -math.inf, base)
     summit, spread = mandate.highest_return(), float(np.ptp(walk.mean))
     top, ceiling = (math.inf, math.inf) if summit is None else (-summit.objective - base, -summit.lower - base)
+    if top <= 0 and ceiling == math.inf:  # The top was not found, so it is no guide.
+        top, summit = math.inf, None
     if top <= 0:
         active = " over the benchmark" * mandate.has_benchmark
         best = top + base - dot(walk.mean, mandate.variance.benchmark)
         raise InfeasibleError(
             f"no portfolio beats risk_free = {best - top:g}: the best return{active} is {best:.10g} per period"
         )
-    stride = spread if top == math.inf or mandate.measure.degree == 2 else top / 3
+    stride = min(max(spread, _VISIBLE * float(np.abs(walk.mean).max())), top / 3)
     while right.overshoot <= 0 and right.excess < top and not solver.halted:
-        if stride > _FARTHEST * spread:
+        if top == math.inf and stride > _FARTHEST * spread:
             raise ValueError("the Sharpe ratio keeps rising with leverage and has no maximum; set bounds")
         reached = max(right.excess, 0.0)
         if walk.ends_steeply and reached >= (1 - _PART * tol) * top:

@@ -15,7 +15,7 @@ from trisplit.newton.support import CONFLICT
 from trisplit.problems.portfolio.caps import under_cap
 from trisplit.problems.portfolio.conflicts import apart, culprits, feasible_point, joined
 from trisplit.problems.portfolio.general import General
-from trisplit.problems.portfolio.goal import Cap, Goal, Solution, UnboundedError
+from trisplit.problems.portfolio.goal import UNBOUNDED, Cap, Goal, Solution, UnboundedError
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.quadratic import Quadratic, is_quadratic
 from trisplit.solver.driver import Run, drive
@@ -24,8 +24,10 @@ from trisplit.solver.result import Record, Status
 from trisplit.solver.views import viewed
 from trisplit.terms.quadratics import SquaredL2
 
-_EXACT = 1e-11  # The tol of a solve that decides whether a limit can be met,
-_EXACT_STEPS = 400  # and its max_iter.
+_EXACT = 1e-11  # The tol of a solve that decides whether a limit can be met.
+_STEPS_ASIDE = 800
+_CLEAR_SLOPE = 1e-9  # Of the largest mean. A gentler one may be rounding.
+_RUNAWAY = 1e6  # Positions beyond this have lost the digits that the limits need.
 _RIDGES = np.logspace(-1, -9, 5)
 _ENOUGH = 0.3  # Of tol. A run that aims at less does not struggle on beyond this.
 _PART = 0.02  # Of tol, for a solve whose bound is only part of the answer's.
@@ -47,8 +49,11 @@ class Solver:
         self.failure = Run(Status.STOPPED, "Interrupted", [], interrupted=True)
 
     def exactly(self, goal: Goal, limits: Limits, near: Solution | None = None) -> Solution:
-        """As well as rounding allows, by the default method, and unseen. No answer could be given without it."""
-        solver = Solver(Options(tol=_EXACT, max_iter=_EXACT_STEPS))
+        return self.aside(goal, limits, near, _EXACT)
+
+    def aside(self, goal: Goal, limits: Limits, near: Solution | None, tol: float) -> Solution:
+        """For what shows whether limits can be met. No answer could be given without it, so no option ends it."""
+        solver = Solver(Options(tol=tol, max_iter=_STEPS_ASIDE))
         found = solver.solve(goal, limits, near)
         if solver.failure is not None and solver.failure.interrupted:
             raise KeyboardInterrupt
@@ -72,6 +77,10 @@ class Solver:
         options = self.options if tol == self.options.tol else dataclasses.replace(self.options, tol=tol)
         start, runs = self._start if near is None else near.weights, []
         judge: Quadratic | General
+        directions = None if goal.risks or goal.extra or goal.caps else limits.at_infinity()
+        if directions and self.exactly(goal, directions).objective < -_CLEAR_SLOPE * np.abs(goal.linear).max():
+            self.inside(limits, start)
+            raise UnboundedError(UNBOUNDED)
         if is_quadratic(goal):
             judge = Quadratic(goal, limits, options, lambda: self.inside(limits, start))
             fits = near is not None and len(near.multipliers) == len(limits.least)
@@ -88,15 +97,19 @@ class Solver:
         found: list[Solution] = [run.verdict.details for run in runs if run.verdict]
         if runs[-1].status is Status.CONVERGED:
             return found[-1]
-        self.failure = runs[-1]
+        self.failure, found = (
+            runs[-1],
+            [s for s in found if np.abs(s.weights).sum() < _RUNAWAY * (1 + abs(limits.budget))],
+        )
         return min(found or [judge.fallback()], key=lambda solution: solution.error(tol))
 
     def _least(self, goal: Goal, limits: Limits, cap: Cap, near: Solution | None) -> Solution:
         """The least of a risk. If some position only gains, enough of it to meet the cap."""
         with contextlib.suppress(UnboundedError):
-            return self.solve(goal, limits, near)
+            return self.aside(goal, limits, near, self.options.tol)
         for ridge in cap.measure.scale * _RIDGES:
-            found = self.solve(dataclasses.replace(goal, extra=(*goal.extra, SquaredL2(ridge))), limits, near)
+            tamed = dataclasses.replace(goal, extra=(*goal.extra, SquaredL2(ridge)))
+            found = self.aside(tamed, limits, near, self.options.tol)
             found.objective, found.gap = cap.measure(found.weights), math.inf
             if found.objective < cap.most:
                 break
@@ -110,11 +123,11 @@ class Solver:
             return known[(cap, *goal.caps)]
         found = self._least(least, limits, cap, near)
         slack = CONFLICT * abs(cap.most) + found.rounding
-        if found.objective > cap.most + slack >= found.lower and not self.halted:
+        if found.objective > cap.most + slack >= found.lower:
             found = self.exactly(least, limits, found)
-        if found.objective > cap.most + slack:
-            if found.lower <= cap.most and found.error(_EXACT) > _EXACT:
-                raise ValueError(f"the solve ended before it could tell whether {cap.kind} can be met")
+        if found.lower <= cap.most + slack < found.objective and found.error(_EXACT) > _EXACT:
+            raise ValueError(f"{cap.kind} is too close to impossible to be checked")
+        if found.lower > cap.most + slack:
             others = culprits(limits, found.multipliers, found.at_bounds) + [k for k, p in found.at_caps.items() if p]
             asked, best = apart(cap.figure(cap.most), cap.figure(found.objective))
             raise InfeasibleError(
@@ -126,18 +139,22 @@ class Solver:
 
     def solve(self, goal: Goal, limits: Limits, near: Solution | None = None, tol: float | None = None) -> Solution:
         """Weights that meet the limits and the caps, however the runs end."""
-        tol = tol or self.options.tol
         if not goal.caps:
-            return self._run(goal, limits, near, tol)
+            return self._run(goal, limits, near, tol or self.options.tol)
+        # A search may excuse its own runs, but not those of an earlier answer.
+        earlier, self.failure = self.failure, self.failure if self.halted else None
+        found = self._under_caps(goal, limits, near, tol or self.options.tol)
+        self.failure = self.failure or earlier
+        return found
+
+    def _under_caps(self, goal: Goal, limits: Limits, near: Solution | None, tol: float) -> Solution:
         cap, rest = goal.caps[0], goal.under(*goal.caps[1:])
         if goal.risks or goal.extra:  # Such a goal often stays within the cap by itself.
             with contextlib.suppress(UnboundedError):
                 near = self.solve(rest, limits, near, tol)
                 if cap.measure(near.weights) <= cap.most + CONFLICT * abs(cap.most):
                     return near
-        failure = self.failure if self.halted else None
-        safest = self._safest_under(rest, limits, cap, near)
-        self.failure = self.failure if self.halted else failure
+        safest, self.failure = self._safest_under(rest, limits, cap, near), self.failure if self.halted else None
         cap = cap._replace(most=max(cap.most, cap.measure(safest.weights)))
         if cap.measure.degree == 1:
             return self._run(goal.under(cap), limits, near, tol, safest.weights)
