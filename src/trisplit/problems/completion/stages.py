@@ -18,11 +18,13 @@ from trisplit.methods.splitting import Operators, Start, State, splitting_map
 from trisplit.problems.completion.factors import Data, Descent, Point
 from trisplit.problems.completion.observations import BIAS_RIDGE
 from trisplit.problems.completion.passes import entries, sparse_times
-from trisplit.problems.completion.thresholding import orthonormal
+from trisplit.problems.completion.thresholding import amplified, orthonormal
 
 _SPARE = 16  # Directions outside Z that are followed. There are twice as many while nearly all of them get in.
 _POWER_STEPS = 5
-_CENTRE = 0.45  # Of penalty². Shifting the unwanted spectrum to lie around 0 doubles the power steps' rate.
+_UNWANTED = 0.95  # Of the penalty. Singular values below it are damped.
+# The higher the rank, the dearer the steps on the factors, and the denser the edge of the residual's spectrum.
+_RANK_PER_SPARE, _RANK_PER_DEGREE, _HIGHEST_DEGREE = 4, 20, 12
 _SMALL = 0.1  # A singular value is small if the data's curvature in its factors is below this share of the penalty.
 _TOO_LONG = 1.5  # A step that meets this many times the curvature that it expected is taken again.
 _LARGE = 20_000  # Cells. From here on single precision pays, and a long memory does not.
@@ -91,11 +93,14 @@ class Stages:
             return [basis[:, :0] for basis in bases]
         known = self._spare[:, : width - width // _SPARE].astype(dtype)  # Some always start afresh.
         right = np.hstack([known, self._rng.standard_normal((len(known), width - known.shape[1]), dtype)])
-        shift = _CENTRE * min(penalty, self.norm) ** 2
-        for _ in range(_POWER_STEPS):
+        unwanted, steps = (_UNWANTED * min(penalty, self.norm)) ** 2, _POWER_STEPS
+        if unwanted > 0 and self._is_large:
+            degree, steps = min(steps + len(self.snapshot.values) // _RANK_PER_DEGREE, _HIGHEST_DEGREE), 1
+            right = amplified(lambda block: across(across(block, 0), 1), cleaned(right, 1), unwanted, degree)
+        for _ in range(steps):
             right = cleaned(right, 1)
             left = across(right, 0)
-            right = across(left, 1) - shift * right
+            right = across(left, 1) - 0.5 * unwanted * right  # Centring the unwanted values on 0 doubles the rate.
         return [cleaned(left, 0), cleaned(right, 1)]
 
     def take_snapshot(self) -> Snapshot:
@@ -154,7 +159,8 @@ class Stages:
         self.point, self._spare = self.point._replace(left=factors[0], right=factors[1]), turned[1][:, ~kept]
         has_spare = self._spare.shape[1] >= _SPARE // 4 or self.point.rank >= min(most_rank, *map(len, self._bases))
         self.is_growing = not has_spare and not (frugal and self.is_cut)
-        self._wanted = max(2 * _SPARE, self.point.rank // 2) if self.is_growing else _SPARE
+        share = 2 if self.is_growing else _RANK_PER_SPARE
+        self._wanted = max(_SPARE * (1 + self.is_growing), self.point.rank // share)
         return state
 
     def full_norm(self, tol: float = _EDGE) -> float:

@@ -13,6 +13,7 @@ from trisplit.problems.completion.low_rank import LowRank
 _SEARCH_FROM = 2000  # With a shorter side than this, power steps alone keep up.
 _SEARCH_EVERY = 6
 _SEARCH_DEGREE = 10
+_SWAMPING = 1e2  # Amplified any more, the strong directions would leave only rounding of the weak ones.
 
 
 def orthonormal(block: Array) -> Array:
@@ -28,6 +29,20 @@ def orthonormal(block: Array) -> Array:
         except np.linalg.LinAlgError:
             pass
     return np.asarray(np.linalg.qr(block)[0])
+
+
+def amplified(squared: Callable[[Array], Array], block: Array, unwanted: float, degree: int) -> Array:
+    """The block times a Chebyshev polynomial in the map ``squared``, which is small on [0, unwanted].
+
+    At the edge of the noise, singular values stand out by a fraction δ. Power steps find them in 1/δ products, and
+    this in 1/√δ.
+    """
+    before, block = block, 2 / unwanted * squared(block) - block
+    for _ in range(degree - 1):
+        if np.abs(block).max() > _SWAMPING:
+            break
+        before, block = block, 4 / unwanted * squared(block) - 2 * block - before
+    return block
 
 
 class Thresholder:
@@ -84,25 +99,16 @@ class Thresholder:
         return shrunk
 
     def _search(self, times: Callable[[Array, bool], Array], rank: int, lowest: float) -> None:
-        """Turn the spare columns towards the largest singular values that are still outside the subspace.
-
-        At the edge of the noise those stand out by a fraction δ. Power steps find them in 1/δ
-        products, and a Chebyshev polynomial that is small on [0, lowest²] finds them in 1/√δ.
-        """
+        """Turn the spare columns towards the largest singular values that are still outside the subspace."""
         left, right = self.left[:, :rank], np.linalg.qr(self.right[:, :rank])[0]
 
-        def mapped(block: Array) -> Array:
+        def squared(block: Array) -> Array:
             image = times(block, False) / lowest
             back = times(image - left @ (left.T @ image), True) / lowest
-            return np.asarray(2 * (back - right @ (right.T @ back)) - block)
+            return np.asarray(back - right @ (right.T @ back))
 
         spare = self.right[:, rank:]
-        before = spare - right @ (right.T @ spare)
-        spare = mapped(before)
-        for _ in range(_SEARCH_DEGREE - 1):
-            if np.abs(spare).max() > 1e2:  # Any more, and rounding would swamp the weaker directions.
-                break
-            before, spare = spare, 2 * mapped(spare) - before
+        spare = amplified(squared, spare - right @ (right.T @ spare), 1.0, _SEARCH_DEGREE)
         self.right[:, rank:] = np.linalg.qr(spare)[0]
         self._shifts = None if self._shifts is None else self._shifts[:rank]
 
