@@ -251,5 +251,6 @@ def test_a_penalty_that_was_raised_to_limit_the_rank_is_the_one_reported(monkeyp
 
 def test_a_rank_that_reaches_into_the_noise_is_found_in_a_few_stages():
     result = ts.complete_matrix(star_ratings(2000, 1000, 200_000), prior="weighted", penalty=12.0, tol=1e-4)
-    assert result.success and result.rank > 100
+    assert result.success
+    assert result.rank > 100
     assert result.n_iter <= 175
