@@ -92,3 +92,36 @@ def test_the_cost_of_a_sparse_factorisation_is_foreseen():
     counts, true = column_counts(upper, 1e12), np.diff(qdldl.Solver(upper, upper=True).factors()[0].indptr)
     assert 0.4 < (counts @ counts) / (true @ true) < 2.5
     assert np.isinf(column_counts(upper, 1e4)).all()
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e3])
+def test_the_graphical_lasso_starts_with_a_good_step_in_any_units(unit):
+    S = unit * inputs.sample_covariance(60, 120)
+    result = ts.minimize(ts.NegLogDet() + ts.Linear(S) + ts.L1(0.1 * unit * (1 - np.eye(60))))
+    assert result.success
+    assert result.n_iter <= 32
+
+
+@pytest.mark.parametrize(("offset", "unit", "tol"), [(0, 1, 1e-7), (1e7, 1, 1e-4), (0, 1e-25, 1e-4), (0, 1e25, 1e-4)])
+def test_single_precision_does_not_limit_a_large_image(offset, unit, tol, rng):
+    image, weight = unit * (offset + rng.random((230, 230))), 0.03 * unit
+    variation = ts.TotalVariation(weight, isotropic=True)
+    result = ts.minimize(ts.SquaredDistance(image) + variation, tol=tol, max_iter=300)
+    assert result.success
+    # The objective is strongly convex, so a subgradient that all but cancels the gradient pins x.
+    pull = result.dual(variation)
+    assert np.vdot(pull, result.x - unit * offset) == pytest.approx(variation(result.x), rel=10 * tol)
+    assert 0.5 * np.sum((result.x - image + pull) ** 2) <= tol * result.objective
+    assert result.x.dtype == np.float64
+
+
+def test_a_long_run_deepens_its_history():
+    image, spectrum = inputs.blurred_image(96)
+
+    def blur(x):
+        return np.fft.irfft2(np.fft.rfft2(x.reshape(image.shape)) * spectrum).ravel()
+
+    operator = scipy.sparse.linalg.LinearOperator((image.size, image.size), blur, blur, dtype=float)
+    result = ts.minimize(ts.LeastSquares(operator, image) + ts.TotalVariation(0.005))
+    assert result.success
+    assert result.n_iter <= 750

@@ -61,6 +61,8 @@ class Function:
     """Whether it is a quadratic."""
     exact_minorants: bool = False
     """Whether :meth:`minorant` accounts for its rounding, which lets it stand in for the conjugate."""
+    takes_single: bool = False
+    """Whether its prox may be given float32, which speeds up the early iterations on a large array."""
     precision: float = DOUBLE
     """The relative rounding error of its arithmetic."""
 

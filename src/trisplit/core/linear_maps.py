@@ -44,6 +44,7 @@ class LinearMap:
         self.explicit = entries is not None
         self.outer: tuple[LinearMap, ...] = ()  # Of a product of maps, all but the one that acts first.
         self.squares: Array | None = None  # The columns' squared lengths, once they are known.
+        self.is_stencil = False  # Each row joins a few neighbours alike, so the entries hold nothing to be found.
         self._norm_bound, self._entries = norm_bound, entries
 
     @property

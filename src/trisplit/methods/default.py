@@ -13,6 +13,13 @@ from trisplit.methods.steps import StepRule
 
 _PATIENCE = 50  # Evaluations that Anderson may take to halve the residual before inertia has a turn.
 _TURN = 10  # That turn lasts this long, and then until its next restart.
+# The k-th correction is at most this many residuals long, and this many of the first iterate over k^_DECAY. Neither
+# limit binds in practice, and a decay above 1 makes the lengths summable.
+_LONGEST, _ALLOWANCE, _DECAY = 1e6, 1e8, 1.1
+_FLAT, _FAR = 0.9, 100  # A residual that keeps this share shows flat ground; a leap of this many residuals is far.
+_RISE, _NO_RISE = 2.0, 1 + 1e-9  # A trial's residual may be this much above the lowest, or else above the last.
+_STUCK, _CANCELLED = 0.99, 0.1  # Of the residual: what is left of it, and how far w has moved.
+_GAIN = 0.5  # What the residual must fall by within the patience.
 
 
 class Accelerated(Method):
@@ -57,7 +64,7 @@ class Extrapolation:
         has_history = isinstance(first.z, np.ndarray) and not first.operators.inertial
         self._anderson = Anderson.that_fits(first.z.size, first.z.dtype) if has_history else None
         self._two_sided = first.operators.resolvent_a is not None and first.operators.resolvent_b is not None
-        self._allowance = 1e8 * max(first.residual, math.sqrt(self._inner(first.z, first.z)))
+        self._allowance = _ALLOWANCE * max(first.residual, math.sqrt(self._inner(first.z, first.z)))
         self._proposals = 0
         self._last_move: Vector = None  # z − z_prev, while inertia has its turn.
         self._since_restart = 0
@@ -80,19 +87,19 @@ class Extrapolation:
         if correction is None:
             return None, 0.0
         self._proposals += 1
-        limit = min(1e6 * state.residual, self._allowance / self._proposals**1.1)
+        limit = min(_LONGEST * state.residual, self._allowance / self._proposals**_DECAY)
         length = math.sqrt(abs(self._inner(correction, correction)))
         return (correction if length <= limit else (limit / length) * correction), tau
 
     def allows(self, state: State, trial: State) -> bool:
-        if not self._inertial and trial.residual > 0.9 * state.residual:
+        if not self._inertial and trial.residual > _FLAT * state.residual:
             # On flat ground the residual is the same everywhere, so it cannot show a leap the wrong way.
             leap = trial.w - state.w
-            if self._inner(leap, leap) > (100 * state.residual) ** 2 and self._inner(trial.move, leap) < 0:
+            if self._inner(leap, leap) > (_FAR * state.residual) ** 2 and self._inner(trial.move, leap) < 0:
                 return False
         # With two resolvents the iterates spiral, and inertia that raises the residual feeds the spiral.
-        slack = 1.0 if self._inertial and self._two_sided else 2.0
-        return trial.residual <= max(slack * self._lowest, state.residual * (1 + 1e-9))
+        slack = 1.0 if self._inertial and self._two_sided else _RISE
+        return trial.residual <= max(slack * self._lowest, state.residual * _NO_RISE)
 
     def restart(self) -> None:
         self._since_restart, self._turn_left = 0, 0
@@ -109,10 +116,10 @@ class Extrapolation:
         self._lowest = min(self._lowest, after.residual)
         if self._anderson is not None:
             self._anderson.remember(before, after)
-            if after.inertia is None and after.residual > 0.99 * before.residual:
+            if after.inertia is None and after.residual > _STUCK * before.residual:
                 # The correction can cancel the step, and would then do so for ever.
                 travel = after.w - before.w
-                if self._inner(travel, travel) < (0.1 * before.residual) ** 2:
+                if self._inner(travel, travel) < (_CANCELLED * before.residual) ** 2:
                     self._anderson.forget()
         if self._inertial:
             turned_back = self._inner(after.move, self._last_move) < 0
@@ -120,7 +127,7 @@ class Extrapolation:
             if self._turn_left > 1 or (self._turn_left and not self._since_restart):
                 self._turn_left -= 1
             self._milestone, self._waited = after.residual, 0
-        elif after.residual < 0.5 * self._milestone:
+        elif after.residual < _GAIN * self._milestone:
             self._milestone, self._waited = after.residual, 0
         else:
             self._waited += 1

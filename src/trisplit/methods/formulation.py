@@ -1,7 +1,7 @@
 """From roles to the operators of the splitting map, and from its states back to the user's terms."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from trisplit._errors import NonFiniteError
 from trisplit.core.derivatives import Product
 from trisplit.core.function import Function, Step
 from trisplit.core.linear_maps import LinearMap, identity, largest_eigenvalue, scaling
-from trisplit.methods.splitting import Operators, Start, State
+from trisplit.methods.splitting import Method, Operators, Start, State
 
 _NORM_MARGIN = 0.99  # Keeps the lifted map's norm strictly below 1.
 
@@ -165,6 +165,9 @@ class Formulation:
             return Start(self.embed(x))
         of_g, *of_f = [np.zeros_like(x), *duals] if self.roles.g is None else duals
         return Start(self.embed(x), self._subgradient(of_g, of_f), step)
+
+    def states(self, method: Method, start: Start) -> Iterator[State]:
+        return method.states(self.operators, start)
 
     def _subgradient(self, of_g: Array, of_f: Sequence[Array]) -> Array:
         return of_g if self.scale is None else np.asarray(of_g * self.scale)

@@ -21,6 +21,7 @@ _LARGE = 2**18  # Entries. A dense matrix this large is not searched for structu
 _SPARSE_SHARE = 0.1  # Of the entries, below which a dense matrix is handled as a sparse one.
 # Of a term's value over its slope, which is how far x must move to change it. It is the size of an x that is near 0.
 _LEAST_REACH = 1e-3
+_WORTH_COMPARING = 100  # Reads for each row, from which a product costs far more than a look at its input.
 _NOTHING: Array = np.zeros(0)
 
 
@@ -58,9 +59,18 @@ class Block:
         """Kᵀy."""
         if self.K is None:
             return y
-        if y is not self._last[0]:  # The methods, the judge and the result often ask for the same one.
+        # The methods, the judge and the result often ask for the same one.
+        if not (y is self._last[0] or (self.K.cost > _WORTH_COMPARING * y.size and np.array_equal(y, self._last[0]))):
             self._last = y, self.K.adjoint(y)
+        self._last = y, self._last[1]
         return self._last[1]
+
+    def scaled(self, y: Array, share: float) -> Array:
+        """share·y, whose force needs no product if that of y is at hand."""
+        if y is not self._last[0]:
+            return share * y
+        self._last = share * y, share * self._last[1]
+        return self._last[0]
 
     @functools.cached_property
     def matrix(self) -> Entries | None:
@@ -76,14 +86,16 @@ class Block:
 
     @property
     def _is_searched(self) -> bool:
+        if self.K is not None and self.K.is_stencil and self.size > _LARGE and not self.term.constrains:
+            return False
         return self.matrix is not None and not (self.smooth and self.matrix.size > _LARGE)
 
     @functools.cached_property
     def singles(self) -> Singles:
-        matrix, none = self.matrix, np.zeros(0, np.intp)
         if self.K is None:
             return Singles(slice(None), slice(None), 1.0)
-        if matrix is None or not self._is_searched:
+        matrix, none = self.matrix if self._is_searched else None, np.zeros(0, np.intp)
+        if matrix is None:
             return Singles(none, none, 1.0)
         if isinstance(matrix, np.ndarray):
             rows = np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1)

@@ -175,7 +175,8 @@ class Bounder:
             share = min(share, float(np.min(valid[moved] / slope[moved], initial=1.0)))
         if not 0 < share < 1:
             return self.trivial
-        return self._proved(pairs, self._settled(pairs, [share * slope for slope in balanced], pairs.x))
+        scaled = [block.scaled(slope, share) for block, slope in zip(self._form.blocks, balanced)]
+        return self._proved(pairs, self._settled(pairs, scaled, pairs.x))
 
     def _proved(self, pairs: Pairs, duals: _Duals) -> Bound:
         allowed, residual = self._allowed(pairs, duals), np.abs(duals.residual)

@@ -23,10 +23,11 @@ from trisplit.newton.form import Block, Form, Pairs
 from trisplit.newton.iteration import Newton
 from trisplit.solver.bound import Bound, Bounder
 from trisplit.solver.driver import Judge, Run, Verdict, drive
-from trisplit.solver.feasibility import noise, shortfall
+from trisplit.solver.feasibility import FEASIBILITY, noise, shortfall
 from trisplit.solver.limits import Domain, Recession
 from trisplit.solver.options import Options
 from trisplit.solver.result import Status
+from trisplit.terms.base import VANISHING_STEP
 from trisplit.terms.calculus import Parabola
 from trisplit.terms.sets import Box
 
@@ -35,6 +36,7 @@ _FIRST_REVIEW = 50  # Iterations; each later review waits for twice as many.
 _WITHOUT_FINISH = 400  # A search costs as much as the finish, so it waits this long for the finish to have a turn.
 _PROGRESS = 0.5  # A run whose error has fallen by this much between reviews is left alone.
 _LEAST_STEPS = 100  # That a search for a certificate may take, if they are cheap.
+_CHEAP_SWEEP, _DEAR_STEP = 1e-3, 50  # Seconds. Beyond, a step of the search costs about this many iterations.
 _CLEAR = 1e-9  # A slope this small, beside the slopes that it is the sum of, may be rounding.
 _VERY_FAR = 1e9  # In multiples of x: where a function that is known only by its gradient has its slope taken.
 
@@ -136,7 +138,7 @@ class _AtInfinity(_Search):
             return 0.0
         if block.smooth or not block.term.has_value:
             return dot(dual, image)
-        return block.term.value_at(block.term.prox_at(image, 1e-30))
+        return block.term.value_at(block.term.prox_at(image, VANISHING_STEP))
 
 
 def _is_linear(block: Block) -> bool:
@@ -181,7 +183,7 @@ class Diagnosis:
         self._review, self._error_before = 2 * iteration, self._error
         if not stalled:
             return None
-        steps = max(_LEAST_STEPS, iteration) if self._form.sweep_cost < 1e-3 else iteration // 50
+        steps = max(_LEAST_STEPS, iteration) if self._form.sweep_cost < _CHEAP_SWEEP else iteration // _DEAR_STEP
         if not steps:
             return None
         try:
@@ -197,7 +199,7 @@ class Diagnosis:
         points = [block.term.prox_at(block.image(pairs.x), 1.0) for block in blocks]
         verdict = search.run(Pairs(pairs.x, points, [np.zeros(block.shape) for block in blocks]), steps).verdict
         if verdict is None or verdict.details is None:
-            if verdict is not None and verdict.infeasibility <= 0.1 * self._options.tol:
+            if verdict is not None and verdict.infeasibility <= FEASIBILITY * self._options.tol:
                 self.feasible, self._feasible_point = True, verdict.x
             return None
         duals = [np.zeros(block.shape) for block in self._form.blocks]

@@ -10,6 +10,7 @@ from trisplit._linalg import ROUNDING, norm
 from trisplit.newton.form import Block, Form
 from trisplit.terms.base import VANISHING_STEP
 
+FEASIBILITY = 0.1  # Rows must hold to this share of tol.
 # A row such as x₁ − x₂ ≤ 0 has no size of its own when its entries tend to 0. It is met if those entries can be set
 # to 0 with every other row still met, which is tried for entries this small beside the largest.
 _NEGLIGIBLE = 1e-4

@@ -19,13 +19,12 @@ from trisplit.solver.bound import Bounder
 from trisplit.solver.conditions import Conditions
 from trisplit.solver.diagnosis import Diagnosis, Finding
 from trisplit.solver.driver import AT_ROUNDING, Judge, Verdict
-from trisplit.solver.feasibility import shortfall
+from trisplit.solver.feasibility import FEASIBILITY, shortfall
 from trisplit.solver.options import Options
 from trisplit.solver.problem import Problem
 from trisplit.solver.reading import Reading, lower, read, rounding
 from trisplit.solver.result import Status
 
-FEASIBILITY = 0.1  # Rows must hold to this share of tol.
 _SHRUNK = 0.1  # A violation that is small beside x must also have been seen to fall by this much.
 _VANISHED = 1e-9  # When x has shrunk by this much, 0 is tried in its place: nothing is relative to that.
 # A gap of tol pins x only to about √tol. Where a sweep takes less than this, the run also waits for the optimality

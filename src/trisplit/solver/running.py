@@ -39,7 +39,7 @@ class Course:
     def states(self, x: Array, earlier: Resume | None, plan: Plan | None) -> Iterator[State]:
         problem, options = self.problem, self._options
         start = self.formulation.start(x, earlier and problem.piece_duals(earlier.duals), earlier and earlier.step)
-        states = options.rule.states(self.formulation.operators, start)
+        states = self.formulation.states(options.rule, start)
         if plan is None:
             return states
         return with_finish(states, self.algebra, problem.complete_pairs, plan)

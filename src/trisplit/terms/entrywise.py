@@ -76,6 +76,8 @@ class L1(_Kinked):
     array([2.5, 0. ])
     """
 
+    takes_single = True
+
     def __init__(self, weight: ArrayLike = 1.0, center: ArrayLike = 0.0) -> None:
         self.center = real_or_complex(center, "center")
         super().__init__(weight, center=self.center)

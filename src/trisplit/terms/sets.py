@@ -54,7 +54,7 @@ class Box(Broadcasting, Indicator):
     array([0. , 0.5, 1. ])
     """
 
-    entrywise = True
+    entrywise = takes_single = True
 
     def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None) -> None:
         self.lower, self.upper = checked_bounds(lower, upper)

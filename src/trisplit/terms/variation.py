@@ -145,6 +145,8 @@ def _shortened(vectors: Array, limit: float) -> Array:
 class _PixelLengths(Weighted):
     """The sum of the Euclidean lengths of the vectors along the first axis."""
 
+    takes_single = True
+
     def __repr__(self) -> str:
         return "TotalVariation[isotropic]"
 
@@ -198,7 +200,7 @@ def _image_gradient(shape: Shape, axes: Sequence[int]) -> LinearMap:
     neighbours = np.full(shape, 2.0 * len(axes))
     for axis in axes:
         neighbours.swapaxes(0, axis)[[0, -1]] -= 1
-    K.squares = neighbours.ravel()
+    K.squares, K.is_stencil = neighbours.ravel(), True
     return K
 
 

@@ -13,6 +13,10 @@ from trisplit.problems.completion.low_rank import LowRank
 _SEARCH_FROM = 2000  # With a shorter side than this, power steps alone keep up.
 _SEARCH_EVERY = 6
 _SEARCH_DEGREE = 10
+_SPARE = 16  # Columns beyond the rank, at the least.
+_LEAST_PIVOT = 0.03  # Cholesky QR loses the square of the condition number, which this keeps near 1,000.
+_LEAST_GRAM_REACH, _DEAD = 1e-3, 1e-12  # Of the largest singular value: what a Gram matrix resolves, and an SVD.
+_CENTRE = 0.45  # Of the largest unwanted square.
 _SWAMPING = 1e2  # Amplified any more, the strong directions would leave only rounding of the weak ones.
 
 
@@ -24,7 +28,7 @@ def orthonormal(block: Array) -> Array:
     if lengths.min() > 0:
         try:
             triangle = np.linalg.cholesky(gram / lengths / lengths[:, None])
-            if triangle.diagonal().min() > 0.03:
+            if triangle.diagonal().min() > _LEAST_PIVOT:
                 return np.asarray(wide @ (np.linalg.inv(triangle) / lengths).T, block.dtype)
         except np.linalg.LinAlgError:
             pass
@@ -54,15 +58,15 @@ class Thresholder:
     def __init__(self, shape: tuple[int, int]) -> None:
         self._rng = np.random.default_rng(0)
         self._full = min(shape)
-        self.right: Array = self._rng.standard_normal((shape[1], min(self._full, 32)))
+        self.right: Array = self._rng.standard_normal((shape[1], min(self._full, 2 * _SPARE)))
         self._shifts: Array | None = None
         self._calls = 0
         self.left: Array = np.zeros((shape[0], 0))
 
     def follow(self, point: LowRank) -> None:
         """Begin with the subspace of an earlier solution."""
-        width = min(self._full, point.rank + 16)
-        fresh = self._rng.standard_normal((len(point.right), 16))
+        width = min(self._full, point.rank + _SPARE)
+        fresh = self._rng.standard_normal((len(point.right), _SPARE))
         self.right = np.linalg.qr(np.hstack([point.right, fresh])[:, :width])[0]
         self.left = np.linalg.qr(point.left)[0]
 
@@ -77,21 +81,21 @@ class Thresholder:
         squares, rotation = eigh(wide.T @ wide)
         values = np.sqrt(np.maximum(squares[::-1], 0))
         rotation = rotation[:, ::-1]
-        if reach < 1e-3 * values[0]:  # The Gram matrix has lost the digits that so low a threshold needs.
+        if reach < _LEAST_GRAM_REACH * values[0]:  # The Gram matrix has lost the digits that so low a threshold needs.
             _, values, transposed = svd(wide)
             rotation = transposed.T
         rank = int((values > reach).sum())
-        spare = max(16, rank // 4)
+        spare = max(_SPARE, rank // 4)
         width = min(self._full, rank + spare if rank < len(values) else rank + max(spare, rank // 2))
         rotation = np.ascontiguousarray(rotation[:, :width], dtype)
         self.left, right = basis @ rotation, image @ rotation
         shrunk = LowRank(self.left[:, :rank].copy(), right[:, :rank] * (1 - reach / values[:rank]).astype(dtype))
-        alive = int((values[:width] > 1e-12 * values[0]).sum())
+        alive = int((values[:width] > _DEAD * values[0]).sum())
         fresh = self._rng.standard_normal((len(right), width - alive)).astype(dtype)
         known = right[:, :alive] / values[:alive].astype(dtype)
         self.right = np.hstack([known, fresh - known @ (known.T @ fresh)])
         # Iterating with WWᵀ − cI centres the unwanted spectrum on 0, which doubles the rate for nothing.
-        centre = 0.45 * min(values[alive - 1], reach) ** 2
+        centre = _CENTRE * min(values[alive - 1], reach) ** 2
         self._shifts = centre / values[:alive] if width < self._full else None
         self._calls += 1
         if self._full >= _SEARCH_FROM and self._calls % _SEARCH_EVERY == 0 and rank < alive < self._full:
