@@ -1,5 +1,7 @@
 """The finish for a quadratic program with few rows: once it is known what binds, the optimum solves a linear system."""
 
+import math
+
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.linalg.lapack import dgesv, dpotrf, dtrtrs
@@ -26,13 +28,16 @@ def support_at(program: Program, x: Array, multipliers: Array | None = None) -> 
     """The guess that whatever stands on a corner stays there, and that a row binds if it has a multiplier."""
     free, offsets = (program.lower < x) & (x < program.upper), x - program.kinks
     multipliers = np.zeros(len(program.least)) if multipliers is None else multipliers.copy()
-    binding = np.where(program.least == program.most, 1.0, np.sign(multipliers))
-    endless = np.isinf(np.where(binding > 0, program.most, program.least))
-    binding[endless] = multipliers[endless] = 0
+    binding = np.zeros(len(multipliers))
+    for r, (least, most, price) in enumerate(zip(program.least.tolist(), program.most.tolist(), multipliers.tolist())):
+        if least == most or (price and math.isfinite(most if price > 0 else least)):
+            binding[r] = 1.0 if least == most or price > 0 else -1.0
+        else:
+            multipliers[r] = 0
     if len(offsets):
         priced = (program.costs > 0) | (binding[len(program.rows) :, None] > 0)
         free &= ~(priced & (offsets == 0)).any(axis=0)
-    return Support(x.copy(), free, np.where(offsets < 0, -1.0, 1.0), binding, multipliers)
+    return Support(x.copy(), free, np.where(offsets < 0, -1.0, 1.0) if len(offsets) else offsets, binding, multipliers)
 
 
 def all_free(program: Program, level: float) -> Support:

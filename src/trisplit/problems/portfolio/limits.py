@@ -78,6 +78,11 @@ class Limits:
         rows, names = np.concatenate([self.rows, row[None]]), [*self.names[:count], name, *self.names[count:]]
         return Limits(self.lower, self.upper, rows, np.array(least), np.array(most), self.kinks, self.costs, names)
 
+    def retargeted(self, target: float) -> "Limits":
+        least, index = self.least.copy(), len(self.rows) - 1
+        least[index] = (target - self.names[index].centre * self.budget) / self.names[index].unit
+        return Limits(self.lower, self.upper, self.rows, least, self.most, self.kinks, self.costs, self.names)
+
     def at_infinity(self) -> "Limits | None":
         """The directions, of size at most 1, in which one can go for ever; ``None`` if there are plainly none."""
         is_open = np.isinf(self.lower).any() and np.isinf(self.upper).any()

@@ -76,6 +76,7 @@ class Mandate:
         self.has_value = all(term.has_value for term in extra)
         if not self.has_value and any(cap.measure.degree == 2 for cap in self.goal.caps):
             raise TypeError("with a cap on volatility or semivariance, every term of extra needs its value")
+        self._targeted: Limits | None = None
         self.solver = Solver(options, self._earlier_weights(options))
 
     def _caps(self, attitude: Attitude) -> tuple[Cap, ...]:
@@ -103,7 +104,10 @@ class Mandate:
         return contextlib.nullcontext() if is_small else blas_threads(keep="numpy")
 
     def with_target(self, target: float) -> Limits:
-        return self.limits.with_target(*return_row(self.market.required_mean("target")), target)
+        if self._targeted is None:
+            self._targeted = self.limits.with_target(*return_row(self.market.required_mean("target")), target)
+            return self._targeted
+        return self._targeted.retargeted(target)
 
     def highest_return(self) -> Solution | None:
         """The solution for minus the mean, or ``None`` if the return has no bound."""
