@@ -12,19 +12,34 @@ from trisplit.io.columns import plain_name
 from trisplit.io.grid import Grid
 from trisplit.io.numbers import is_number, value_of
 from trisplit.io.tables import Table
+from trisplit.problems.labels import listed
 
-_ADJUSTED = re.compile(r"adj(usted)?(close|price)?|closeadj(usted)?|adjprc")
-_CLOSE = re.compile(
-    r"close(last|price)?|closing(price)?|pxlast|last(price)?|zamkniecie|ostatnio|cierre|ultimo|fechamento|schluss(kurs)?"
-    r"|zuletzt|dernier|cloture|chiusura|slot|laatste|simdi|kapanis|terakhir|закрытие|收盘价?|終値|종가"
+_CLOSE = (
+    r"close(last|price)?|closing(price)?|zamkniecie|cierre|fechamento|schluss(kurs)?|cloture|chiusura|slot|kapanis"
+    r"|закрытие|收盘价?|終値|종가"
 )
-_PRICE = re.compile(r"price|prc|kurs|preis|precio|preco|prix|prezzo|cena|цена|nav")  # The close, if none is named.
-_OTHERS = re.compile(r"(adj(usted)?)?(open|high|low|vol(ume)?)|change|chg|openint|dividends?|(stock)?splits?")
-_IN_NAME = r"(adj(?:usted)?[ ._]?close|adjusted|close|open|high|low|volume)"
+_LAST = r"pxlast|last(price)?|ostatnio|ultimo|zuletzt|dernier|laatste|senaste|simdi|terakhir"
+_PRICE = r"price|prc(c[dm])?|kurs|preis|precio|preco|prix|prezzo|cena|цена|nav"
+_CHANGED = r"(split)?(adj(usted|ustment)?|ajust(e|ad[oa])|bereinigte?r?|aggiustat[oa]|调整后?|調整後)"
+_ADJUSTED = rf"{_CHANGED}({_CLOSE}|{_PRICE})?|({_CLOSE}|{_PRICE}){_CHANGED}|totreturnindex\w*"
+# From the best kind of price to the worst. A name may have a number before it, and a currency after it.
+_PRICES = [re.compile(rf"\d?({kind})(usd|eur|gbp)?") for kind in (_ADJUSTED, _CLOSE, _LAST, _PRICE)]
+_OTHERS = re.compile(
+    r"\d?(adj(usted)?|px|total)?(open|high|low|vol(umen?)?)|change|chg|openint|dividends?|(stock)?splits?|marketcap"
+    r"|sharesoutstanding|totalnetassets|shrout"
+)
+_IN_NAME = r"(adj(?:usted)?[ ._]?close|adjusted|close|price|open|high|low|volume)"
+_WITH_TICKER = [  # Each with the group that holds the field.
+    (rf"(.+?)[ ._]{_IN_NAME}", 2),
+    (rf"{_IN_NAME}[ ._](.+)", 1),
+    (rf"\('(.+)', '{_IN_NAME}'\)", 2),
+    (rf"\('{_IN_NAME}', '(.+)'\)", 1),
+]
 _SAMPLE = 300  # Rows from which the values are judged.
 _NEARLY_ALL = 0.97  # Real downloads have a few rows whose high is below their close.
 _WIDEST_BAR = 8  # High less low, in typical daily moves. Assets that never cross lie further apart.
 _TOGETHER = 0.3  # The least correlation between the moves of a high and of its low.
+_MANY_ROWS = 100  # Assets that stay so close for so long would cross, however they move.
 _FEWEST_ROWS = 10  # Fewer show a bar only beside a volume.
 _FEW_COLUMNS = 12  # Up to this many, any four may be a bar. Beyond, neighbours only.
 _IN_STEP, _MOST_DAYS = 0.02, 0.8  # Two columns whose moves differ by this share, on this share of the days.
@@ -33,9 +48,7 @@ _CLEARLY = 0.7  # An open is this much nearer the last close than a close is to 
 
 def _rank(name: str) -> int | None:
     """0 for the best kind of price, and ``None`` for a name that is no price."""
-    return next(
-        (rank for rank, kind in enumerate((_ADJUSTED, _CLOSE, _PRICE)) if kind.fullmatch(plain_name(name))), None
-    )
+    return next((rank for rank, kind in enumerate(_PRICES) if kind.fullmatch(plain_name(name))), None)
 
 
 def _is_field(name: str) -> bool:
@@ -55,14 +68,17 @@ def _unmerged(row: list[str]) -> list[str]:
 
 def _fields_and_tickers(table: Table, stem: str) -> tuple[list[str], list[str]] | None:
     """Where the header tells, which field of which ticker each column holds."""
-    rows = [_unmerged(row) for row in table.headers[-2:]]
-    for place, row in enumerate(rows):
-        if 2 * sum(map(_is_field, row)) >= len(row) and (len(rows) == 2 or len(row) == 1 or not _is_one_name(row)):
-            return row, rows[1 - place] if len(rows) == 2 else [stem] * len(row)
-    for pattern, field in ((rf"(.+?)[ ._]{_IN_NAME}", 2), (rf"{_IN_NAME}[ ._](.+)", 1)):
-        matches = [m for name in table.names or [] if (m := re.fullmatch(pattern, name, re.IGNORECASE))]
-        if matches and len(matches) == len(table.names or []):
-            return [match[field] for match in matches], [match[3 - field] for match in matches]
+    rows = [_unmerged(row) for row in table.headers]
+    of_fields = [row for row in rows if 2 * sum(map(_is_field, row)) >= len(row)]
+    if of_fields and (len(rows) > 1 or len(rows[0]) == 1 or not _is_one_name(rows[0])):
+        others = [row for row in rows if row not in of_fields] or of_fields[1:]
+        return of_fields[0], others[-1] if others else [stem] * len(rows[0])
+    for pattern, field in _WITH_TICKER:
+        matches = [(name, re.fullmatch(pattern, name, re.IGNORECASE)) for name in table.names or []]
+        # A name that does not match is an asset's price. If all are prices, the names stay as they are.
+        fields = [match[field] if match else "close" for _, match in matches]
+        if 2 * sum(bool(match) for _, match in matches) > len(matches) and None in map(_rank, fields):
+            return fields, [match[3 - field] if match else name for name, match in matches]
     return None
 
 
@@ -92,6 +108,7 @@ def _is_bar(values: Array) -> tuple[int, int] | None:
     together = moves[:, high] @ moves[:, low] > _TOGETHER * np.linalg.norm(moves[:, high]) * np.linalg.norm(
         moves[:, low]
     )
+    together |= len(values) >= _MANY_ROWS
     return (first, second) if together and ranges.mean() < _WIDEST_BAR * np.abs(moves).mean() else None
 
 
@@ -151,16 +168,21 @@ def closing_prices(table: Table, price: str | None, *, oldest_first: bool) -> Ta
     if told or price is not None:
         ranks = [_rank(field) if price is None else 0 if field == price else None for field in fields]
         for _, place in sorted((rank, place) for place, rank in enumerate(ranks) if rank is not None):
-            if any(map(is_number, table.body.cells[:, place])):
-                chosen.setdefault(tickers[place], place)
+            if not any(map(is_number, table.body.cells[:, place])):
+                continue
+            if (first := chosen.setdefault(tickers[place], place)) != place and fields[first] == fields[place]:
+                raise source.error(f"two columns hold {fields[place]} of {tickers[place]}; name each one's asset")
     if price is not None and not chosen:
         raise source.error(f"--price takes one of the columns {', '.join(dict.fromkeys(fields))}")
     if not chosen and (close := price_by_values(table.body, names, oldest_first=oldest_first)) is not None:
         chosen = {source.stem: close}
-    if told and not chosen:
+    # Portfolios of returns may be named Low and High too.
+    if told and not chosen and not (_roughly(table.body.part(slice(_MANY_ROWS))) < 0).any(axis=0).mean() > 0.5:
         raise source.error("this looks like market data with no close; give --price, or --layout wide for assets")
     if not chosen:
         return None
     used = ", ".join(dict.fromkeys(fields[place] for place in chosen.values()))
-    source.notice(f"market data: using {used} of {len(chosen)} asset(s); --price names another column")
+    unused = list(dict.fromkeys(field for place, field in enumerate(fields) if place not in chosen.values()))
+    unused_text = f", and leaving out {listed(unused, _FEW_COLUMNS)}" if unused else ""
+    source.notice(f"market data: using {used} of {len(chosen)} asset(s){unused_text}; --price names another column")
     return replace(table, body=table.body.part(columns=list(chosen.values())), headers=[list(chosen)])

@@ -13,8 +13,8 @@ from trisplit.io.grid import Cell, Grid, label
 from trisplit.io.numbers import is_gap, is_number
 
 _DATE_NAME = re.compile(
-    r"(trade|trading|price|obs|observation|cal|end|asof)?(date|dt)(time|utc)?|datum|time(stamp)?|day|week|month|year|period"
-    r"|t|fecha|data|yyyymm(dd)?|tarih|dato|jahr|monat|дата|日期|日付|날짜|일자"
+    r"(trade|trading|price|obs|observation|cal|data|end|asof)?(dates?|dt)(time|utc)?|datum|(open|close|unix)?time(stamp)?"
+    r"|day|week|month|quarter|year|period|t|unix|epoch|fecha|data|yyyymm(dd)?|tarih|dato|jahr|monat|дата|日期|日付|날짜|일자"
 )
 _LABEL_NAME = re.compile(r"(unnamed0|no|index|row|id|name|label|asset|ticker|symbol|(user|item|movie|customer)(id)?)?")
 _SAMPLE = 500  # Cells, spread over the column, that say whether it is text or numbers. Reading then checks each one.

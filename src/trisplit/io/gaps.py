@@ -8,6 +8,8 @@ from trisplit._checks import Array
 from trisplit.io.source import Source
 
 USUAL_CODES = (-99.99, -999.0, -999.99, -9999.0, -99999.0)  # No return or price takes these values.
+_CODE_LIKE = (99, 200, 888, 999, 8888, 9999, 99999)  # With either sign, even one of these is suspect.
+_MOST_CODES = 3  # At one end of a column.
 _FAR = 3  # A value lies far outside its column if it is this many times the column's range away from it.
 _FEWEST = 8  # Other values, without which a column has no range to speak of.
 
@@ -20,15 +22,24 @@ def _stated_codes(source: Source) -> list[float]:
     return codes
 
 
-def _lowest_apart(values: Array, codes: tuple[float, ...], *, by_sign: bool) -> Array:
-    """Each column's least value, if it is one of the codes, or is repeated and stands apart from the rest."""
+def _lowest_apart(values: Array, codes: tuple[float, ...], *, by_sign: bool, depth: int = _MOST_CODES) -> list[float]:
+    """Each column's least values, if they are usual codes; or repeated or code-like, and apart from the rest."""
     least = np.fmin.reduce(values, axis=0)
-    above = values > least
-    low, high = np.min(values, 0, where=above, initial=np.inf), np.max(values, 0, where=above, initial=-np.inf)
+    is_usual, is_repeated = np.isin(least, codes), (values == least).sum(axis=0) > 1
+    suspect = is_usual | ((is_repeated | np.isin(np.abs(least), _CODE_LIKE)) & np.isfinite(least))
+    if not suspect.any():
+        return []
+    values, least, is_usual, is_repeated = (a[..., suspect] for a in (values, least, is_usual, is_repeated))
+    rest = np.where(values > least, values, np.nan)
+    low, high = np.fmin.reduce(rest, axis=0), np.fmax.reduce(rest, axis=0)
     with np.errstate(invalid="ignore"):
-        apart = (low - least > _FAR * (high - low)) | (by_sign & (least < 0) & (low >= 0) & (least % 1 == 0))
-    repeated = ((values == least).sum(axis=0) > 1) & (above.sum(axis=0) >= _FEWEST) & (high > low)
-    return np.asarray(least[(repeated & apart) | np.isin(least, codes)])
+        apart = (low - least > _FAR * (high - low)) | (
+            by_sign & is_repeated & (least < 0) & (low >= 0) & (least % 1 == 0)
+        )
+    apart &= (np.isfinite(rest).sum(axis=0) >= _FEWEST) & (high > low)
+    # One code can hide behind another.
+    behind = _lowest_apart(rest, codes, by_sign=by_sign, depth=depth - 1) if depth > 1 else []
+    return [*least[apart | is_usual | np.isin(low, behind)].tolist(), *behind]
 
 
 def with_gaps(source: Source, values: Array, assumed: tuple[float, ...] = ()) -> Array:
@@ -41,8 +52,8 @@ def with_gaps(source: Source, values: Array, assumed: tuple[float, ...] = ()) ->
             source.notice(f"{code:g} stands for a gap in {found.sum():,} cell(s){advice}")
             values = np.where(found, np.nan, values)
     if values.size:
-        suspects = {*_lowest_apart(values, USUAL_CODES, by_sign=True), *-_lowest_apart(-values, (), by_sign=False)}
-        for code in sorted(suspects)[:3]:
+        highest = (-value for value in _lowest_apart(-values, (), by_sign=False))
+        for code in sorted({*_lowest_apart(values, USUAL_CODES, by_sign=True), *highest})[: 2 * _MOST_CODES]:
             source.notice(
                 f"{code:g} stands {(values == code).sum():,} time(s), far from the other values of its column; "
                 f"if it means a gap, give --missing {code:g}"

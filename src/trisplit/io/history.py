@@ -1,5 +1,6 @@
 """One file's prices or returns, with a row for each period in order and a column for each asset."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,13 +10,16 @@ import pandas as pd
 from trisplit._checks import Array, Labelled
 from trisplit.io.arrays import read_array
 from trisplit.io.bars import closing_prices
+from trisplit.io.clocks import dated_blocks, with_one_clock
+from trisplit.io.columns import names_dates
 from trisplit.io.dates import is_date, read_dates
 from trisplit.io.gaps import USUAL_CODES
 from trisplit.io.grid import Grid
-from trisplit.io.long_tables import read_long
+from trisplit.io.long_tables import Pivot, read_long
+from trisplit.io.numbers import plain_numbers
 from trisplit.io.sections import read_grid
 from trisplit.io.source import Source
-from trisplit.io.tables import Table, checked_names, read_table
+from trisplit.io.tables import Table, checked_names, read_table, without_repeated_header, without_totals
 
 
 @dataclass
@@ -36,29 +40,40 @@ def _time_order(table: Table) -> tuple[Array, Labelled, bool]:
         return np.argsort(dates.to_numpy(), kind="stable"), dates if certain else pd.Index(labels), certain
     if labels and 1 < len(set(labels)) <= len(labels) / 2:
         raise source.error("the row labels repeat, as in a long table, but no column holds dates")
-    if labels and all(name.isdigit() for name in labels):  # Years, or a spreadsheet's day numbers.
-        counts = pd.Index([int(name) for name in labels])
-        return np.argsort(counts, kind="stable"), counts, False
+    counts = None if labels is None else plain_numbers(np.array(labels, object))
+    if labels and counts is not None and not np.isnan(counts).any():  # Years, or other counts of periods.
+        index = pd.Index(counts if (counts % 1).any() else counts.astype(np.int64))
+        is_ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
+        packed = [re.fullmatch(r"(\d\d?)(\d\d)((?:19|20)\d\d)", name) for name in labels]
+        if not is_ordered and all(packed):
+            spelt = ["/".join(parts.groups()) for parts in packed if parts]
+            return _time_order(replace(table, row_labels=spelt, dated=True))
+        return np.argsort(index, kind="stable"), index, False
     if table.names and 2 * sum(map(is_date, table.names)) > len(table.names):
         raise source.error("the dates run across the top; transpose the table, so that each row is a period")
-    source.notice("no dates were found, so the rows are taken to run from oldest to newest")
+    found = (
+        f"{labels[0]!r} is no date that can be read" if labels and names_dates(table.corner) else "no dates were found"
+    )
+    source.notice(f"{found}, so the rows are taken to run from oldest to newest")
     count = len(table.body.cells)
     return np.arange(count), pd.Index(labels) if labels else pd.RangeIndex(1, count + 1), False
 
 
 def _without_repeats(table: Table, order: Array, index: Labelled, values: Array) -> Array:
+    """Rows of one date fill each other's gaps, as a row that only announces a dividend has no price."""
     source, numbers, repeated = table.body.source, table.body.row_numbers, index[order].duplicated()
-    for place in np.flatnonzero(repeated):
+    for place in np.flatnonzero(repeated)[::-1]:
         first, second = order[place - 1], order[place]
-        if not np.array_equal(values[first], values[second], equal_nan=True):
+        if (np.abs(values[first] - values[second]) > 0).any():
             raise source.error(f"rows {numbers[first]} and {numbers[second]} have the same date, but disagree")
+        values[first] = np.fmax(values[first], values[second])
     if repeated.any():
         source.notice(f"{repeated.sum()} repeated row(s) were left out")
     return np.asarray(order[~repeated])
 
 
 def _from_wide(grid: Grid, layout: str | None, price: str | None, exclude: Sequence[str]) -> History:
-    table = read_table(grid.source, grid=grid)
+    table = read_table(grid.source, grid=with_one_clock(without_totals(without_repeated_header(grid.packed()))))
     order, index, dated = _time_order(table)
     closes = None if layout == "wide" else closing_prices(table, price, oldest_first=order[0] <= order[-1])
     table = closes or table
@@ -81,21 +96,53 @@ def _from_wide(grid: Grid, layout: str | None, price: str | None, exclude: Seque
     )
 
 
-def read_history(source: Source, layout: str | None, price: str | None, exclude: Sequence[str]) -> History:
+def _from_blocks(blocks: list[tuple[str, Grid]], layout: str | None, price: str | None) -> History:
+    """Each block is read as a file of its own would be."""
+    source, parts, owners = blocks[0][1].source, [], dict[str, tuple[History, str]]()
+    for number, (title, grid) in enumerate(blocks, 1):
+        part = _from_wide(grid, layout, price, ())
+        if not part.dated:
+            raise source.error("the assets have dates of their own, to be joined on; give --day-first or --month-first")
+        for name in part.frame.columns:
+            unnamed = part.frame.shape[1] == 1 and (title or name == source.stem)
+            if (new := (title or str(number)) if unnamed else name) in owners:
+                raise source.error(f"two columns are named {new!r}; rename one")
+            owners[new] = part, name
+        parts.append(part)
+    source.notice(f"{len(parts)} columns of dates each have their own values beside them, which are joined on them")
+    frame = pd.concat([part.frame for part in parts], axis=1, sort=True).set_axis(list(owners), axis=1)
+
+    def where(row: int, name: str) -> str:
+        part, own_name = owners[name]
+        return part.where(part.frame.index.get_loc(frame.index[row]), own_name)
+
+    return History(source, frame, where, True, parts[0].kind)
+
+
+def _from_long(source: Source, long: Pivot) -> History:
+    def where(row: int, name: str) -> str:
+        return f"row {long.row_numbers[row, long.frame.columns.get_loc(name)]}"
+
+    return History(source, long.frame, where, long.dated, "prices" if long.are_prices else None)
+
+
+def read_history(
+    source: Source, layout: str | None, price: str | None, exclude: Sequence[str], *, of_returns: bool
+) -> History:
+    """``of_returns`` says that the user expects returns, which matters if a long table has prices too."""
     if source.is_array:
         values = read_array(source, 40)
         frame = pd.DataFrame(values, pd.RangeIndex(1, len(values) + 1), [str(j + 1) for j in range(values.shape[1])])
         history = History(source, frame, lambda row, name: f"row {row + 1}, column {name}")
     else:
         grid = read_grid(source)
-        long = None if layout == "wide" else read_long(grid, price, required=layout == "long")
-        if long is None:
+        long = None if layout == "wide" else read_long(grid, price, required=layout == "long", of_returns=of_returns)
+        if long is not None:
+            history = _from_long(source, long)
+        elif blocks := dated_blocks(grid):
+            history = _from_blocks(blocks, layout, price)
+        else:
             return _from_wide(grid, layout, price, exclude)
-        place = long.frame.columns.get_loc
-        kind = "prices" if long.are_prices else None
-        history = History(
-            source, long.frame, lambda row, name: f"row {long.row_numbers[row, place(name)]}", long.dated, kind
-        )
     history.excluded = [name for name in exclude if name in history.frame]
     history.frame = history.frame.drop(columns=history.excluded)
     return history

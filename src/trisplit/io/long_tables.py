@@ -56,24 +56,33 @@ def _moments(source: Source, column: Column, cells: list[Cell], row_numbers: Arr
     return read_dates(source, texts, row_numbers)
 
 
+def _names_assets(column: Column) -> bool:
+    return bool(_ASSET_NAME.fullmatch(plain_name(column.name or ""))) and (column.kind is Kind.TEXT or column.is_whole)
+
+
 def _asset_column(columns: list[Column], dates: int) -> int | None:
     """The labels that tell apart the rows of one date."""
     days, count, best = columns[dates].distinct[0], len(columns[dates].cells), None
     stride = 1 + count // _ENOUGH_ROWS
     for place, column in enumerate(columns):
-        named = bool(_ASSET_NAME.fullmatch(plain_name(column.name or "")))
-        if place == dates or not (column.kind is Kind.TEXT or (column.is_whole and (named or len(columns) == 3))):
+        named = _names_assets(column)
+        if place == dates or (column.name and names_dates(column.name) and column.kind is Kind.TEXT):
+            continue
+        if not (column.kind is Kind.TEXT or (column.is_whole and (named or len(columns) == 3))):
             continue
         codes, distinct = column.distinct
         if 1 < len(distinct) <= count / 2:
             pairs = (days * len(distinct) + codes)[days % stride == 0]
             share = len(pd.unique(pairs)) / len(pairs)
-            key = round(share, 2), named and plain_name(column.name or "") != "name", -place
+            # Of two columns that both do, the one with fewer labels has followed an asset through a change of name.
+            key = round(share, 2), named and plain_name(column.name or "") != "name", -len(distinct), -place
             best = max(best or key, key) if share > _MOSTLY_DISTINCT or named else best
-    return None if best is None else -best[2]
+    return None if best is None else -best[-1]
 
 
-def _value_column(body: Grid, columns: list[Column], keys: tuple[int, int], price: str | None) -> tuple[int, bool]:
+def _value_column(
+    body: Grid, columns: list[Column], keys: tuple[int, int], price: str | None, of_returns: bool
+) -> tuple[int, bool]:
     """Its place, and whether it is known to hold prices."""
     numeric = [
         j for j, column in enumerate(columns) if j not in keys and column.kind is Kind.NUMBERS and column.name != ""
@@ -85,13 +94,12 @@ def _value_column(body: Grid, columns: list[Column], keys: tuple[int, int], pric
                 f"--price takes one of the columns of numbers, which are: {', '.join(names) or 'none'}"
             )
         return numeric[names.index(price)], False
-    if (found := named_price(names)) is not None:
-        return numeric[found], True
-    if (
-        len(numeric) == 1
-        or len(named := [j for j, name in zip(numeric, names) if _VALUE_NAME.fullmatch(plain_name(name))]) == 1
-    ):
-        return numeric[0] if len(numeric) == 1 else named[0], False
+    named, found = [j for j, name in zip(numeric, names) if _VALUE_NAME.fullmatch(plain_name(name))], named_price(names)
+    # CRSP's PRC is not adjusted for splits, and its RET is.
+    if len(named) == 1 and (found is None or of_returns or plain_name(names[found]) == "prc"):
+        return named[0], False
+    if found is not None or len(numeric) == 1:
+        return numeric[found or 0], found is not None and not of_returns
     rows = np.flatnonzero(columns[keys[1]].distinct[0] == 0)
     dates = _moments(body.source, columns[keys[0]], list(body.cells[rows, keys[0]]), body.row_numbers[rows])[0]
     if (found := price_by_values(body.part(rows[dates.argsort()], numeric), names, oldest_first=True)) is None:
@@ -99,7 +107,7 @@ def _value_column(body: Grid, columns: list[Column], keys: tuple[int, int], pric
     return numeric[found], True
 
 
-def read_long(grid: Grid, price: str | None, *, required: bool) -> Pivot | None:
+def read_long(grid: Grid, price: str | None, *, required: bool, of_returns: bool) -> Pivot | None:
     """``None`` if the table has a row for each date instead."""
     source, top = grid.source, grid.cells[0]
     if not (3 <= len(top) <= _WIDEST or required):
@@ -115,13 +123,15 @@ def read_long(grid: Grid, price: str | None, *, required: bool) -> Pivot | None:
     times = [j for j, c in enumerate(columns) if c.kind is Kind.DATES]
     times = times or [j for j, c in enumerate(columns) if names_dates(c.name or "") and c.is_whole]
     dated = times if all(len(columns[j].distinct[1]) <= _REPEATED * len(body.cells) for j in times) else []
+    if any(_names_assets(column) and len(column.distinct[1]) > 1 for column in columns):  # Then any repeat will do.
+        dated = dated or [j for j in times[:1] if len(columns[j].distinct[1]) < len(body.cells) - 1]
     dates = max(dated, key=lambda j: (names_dates(columns[j].name or ""), len(columns[j].distinct[1])), default=None)
     assets = None if dates is None else _asset_column(columns, dates)
     if dates is None or assets is None:
         if required:
             raise source.error("--layout long needs a column of dates that repeat, and one that names the assets")
         return None
-    place, are_prices = _value_column(body, columns, (dates, assets), price)
+    place, are_prices = _value_column(body, columns, (dates, assets), price, of_returns)
     titles = [columns[j].name or f"column {body.column_numbers[j]}" for j in (dates, assets, place)]
     source.notice(
         "a long table: taking {} as the date, {} as the asset and {} as its value; --price changes the last".format(

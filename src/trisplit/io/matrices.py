@@ -7,6 +7,7 @@ import pandas as pd
 
 from trisplit._checks import Array, Labelled, require_memory
 from trisplit.io.arrays import read_array
+from trisplit.io.columns import plain_name
 from trisplit.io.grid import label
 from trisplit.io.printed import from_blocks, from_list, from_statistics, without_stars
 from trisplit.io.sections import read_grid, whole_grid
@@ -44,6 +45,25 @@ def _square_table(source: Source) -> Table:
     return Table(grid.part(slice(1, None), slice(1, None)), [names], [label(cell) for cell in grid.cells[1:, 0]], "")
 
 
+def _aligned(source: Source, values: Array, rows: list[str], names: list[str]) -> tuple[Array, list[str]]:
+    """The matrix with its rows in the order of its columns, and the labels of both."""
+    if set(names) == set(rows):
+        return values[[rows.index(name) for name in names]], names
+    plain_rows, plain_names = ([plain_name(name) for name in labels] for labels in (rows, names))
+    if set(plain_rows) == set(plain_names) and len(set(plain_names)) == len(names):  # R turns BRK-B into BRK.B.
+        source.notice("the row and column labels differ in case or punctuation; those of the columns are used")
+        return values[[plain_rows.index(name) for name in plain_names]], names
+    if rows[:-1] == names[1:] and np.isnan(values[np.triu_indices(len(values), 1)]).all():
+        return np.pad(values, ((1, 0), (0, 1)), constant_values=np.nan), [*names, rows[-1]]  # Below the diagonal.
+    if names == [str(i + 1) for i in range(len(names))] and not set(names) & set(rows):  # As journals print them.
+        return values, rows
+    if set(names) & set(rows):
+        odd = sorted(set(names) ^ set(rows))
+        raise source.error(f"the row and column labels must be the same, but {odd[0]!r} is only one of them")
+    source.notice("the row labels differ from the column labels, which are used for both")
+    return values, names
+
+
 def read_square(path: Path, hints: Hints, *, gaps: bool = False, zero_triangle: bool = False) -> Labelled:
     """An array, or a frame if there are labels. ``zero_triangle`` takes a triangle of zeros for an absent one."""
     source, table, names, rows = Source(path, hints), None, None, None
@@ -57,14 +77,8 @@ def read_square(path: Path, hints: Hints, *, gaps: bool = False, zero_triangle: 
     if values.shape[0] != values.shape[1]:
         advice = "; if labels are taken for numbers, give --header or --row-labels" if table else ""
         raise source.error(f"the matrix must be square, but is {values.shape[0]} × {values.shape[1]}{advice}")
-    if names and rows and set(names) != set(rows):
-        if set(names) & set(rows):
-            odd = sorted(set(names) ^ set(rows))
-            raise source.error(f"the row and column labels must be the same, but {odd[0]!r} is only one of them")
-        source.notice("the row labels differ from the column labels, which are used for both")
-        rows = names
-    if names and rows and names != rows:
-        values = values[[rows.index(name) for name in names]]
+    if names and rows:
+        values, names = _aligned(source, values, rows, names)
     values = _mirrored(source, values, zero_triangle)
     if zero_triangle and np.isnan(values.diagonal()).all() and np.nanmax(np.abs(values), initial=0) <= 1:
         source.notice("the diagonal is not given, and is taken to be 1")

@@ -2,6 +2,7 @@
 
 import math
 import re
+import shlex
 from typing import Any
 
 import numpy as np
@@ -31,10 +32,12 @@ _GAPS = {
     ".",
 }
 _TRUTHS = {"true": 1.0, "false": 0.0}
+_CURRENCY = r"[$€£¥₹₩₺₽]|[A-Z]{1,2}\$"
+_CODE = r"USD|EUR|GBP|CHF|JPY|zł|kr"  # Only with a space, as USD5 may be a name.
 _NUMBER = re.compile(
-    r"(?P<sign>[-+(]?)\s*[$€£¥]?\s*(?P<inner>-?)"
+    rf"(?P<sign>[-+(]?)\s*(?:{_CURRENCY}|(?:{_CODE})\s|(?P<percent_first>%))?\s*(?P<inner>-?)"
     r"(?P<digits>\d{1,3}(?:[ '’\u00a0\u202f]\d{3})+(?:[.,]\d*)?|\d[\d.,]*|[.,]\d+)"
-    r"(?P<exponent>[eEdD][-+]?\d+)?\s*(?P<percent>%?)\s*[$€£¥]?(?P<after>[-)]?)"
+    rf"(?P<exponent>[eEdD][-+]?\d+)?\s*(?P<percent>%?)(?:\s*(?:{_CURRENCY})|\s(?:{_CODE}))?\s*(?P<after>[-)]?)"
 )
 _PLAIN = re.compile(r"-?\d{1,99}(\.\d+)?([eE][-+]?\d\d?)?", re.ASCII)  # Most cells, which need no closer look.
 _OTHER = {".": ",", ",": "."}
@@ -60,7 +63,7 @@ def value_of(text: str, decimal: str) -> float | None:
     digits = re.sub(r"[^\d.,]", "", match["digits"])
     if not _VALID[decimal].fullmatch(digits):
         return None
-    exponent = int((match["exponent"] or "e0")[1:]) - 2 * bool(match["percent"])
+    exponent = int((match["exponent"] or "e0")[1:]) - 2 * bool(match["percent"] or match["percent_first"])
     value = float(f"{digits.replace(_OTHER[decimal], '').replace(',', '.')}e{exponent}")
     negative = match["sign"] in ("-", "(") or match["inner"] or match["after"]
     return (-value if negative else value) if math.isfinite(value) else None
@@ -130,11 +133,12 @@ def _floats(grid: Grid, names: list[str] | None) -> Array:
             return values
     codes, distinct = pd.factorize(grid.cells.ravel())
     decimal = _decimal_mark(grid, [cell for cell in distinct if isinstance(cell, str)])
-    readings = []
+    signs = sum(isinstance(cell, str) and "%" in cell for cell in distinct)
+    grid.source.has_percent_signs, readings = 2 * signs > len(distinct), []
     for cell in distinct:
         value = math.nan if is_gap(cell) else value_of(cell, decimal) if isinstance(cell, str) else cell
         if value is None or math.isinf(value):
-            fault = "is not a number; correct it, or leave the cell empty"
+            fault = f"is not a number; correct it, or give --missing {shlex.quote(str(cell))} if it stands for a gap"
             if value is None and is_number(cell):
                 fault = f"does not use the decimal mark {decimal!r} of the other cells; correct it, or give --decimal"
             raise grid.source.error(f"{_first_place(grid, cell, names)}: {cell!r} {fault}")

@@ -18,11 +18,19 @@ from trisplit.io.tables import checked_names, read_table, without_totals
 from trisplit.problems.completion.axis import text_of
 from trisplit.problems.completion.observations import Ratings
 
-_ROLES = (
-    r"(user|customer|member|reviewer|row|u)(id|name)?",
-    r"(item|movie|film|product|book|song|track|business|title|col|column|i)(id|name|title)?|isbn|asin",
-    r"(book|user)?(rating|score|value|star|r)s?|overall",
+_USER, _ITEM = "user|customer|member|reviewer", "item|movie|film|product|book|song|track|business|anime|title"
+_ROLES = (  # For each, from the surest name to the least sure. Identifiers are unique, and names may not be.
+    (rf"({_USER}|u)id", rf"{_USER}", rf"({_USER})name", r"(row|u)(id|name)?"),
+    (
+        rf"({_ITEM}|i)id|isbn|asin",
+        rf"(?!title)({_ITEM})",
+        rf"({_ITEM})(name|title)?",
+        r"(col|column|i)(id|name|title)?",
+    ),
+    (r"(book|user)?(rating|star)s?|overall", r"(book|user)?(score|value|r)s?"),
 )
+_FEWEST_COUNTED = 10  # Rows that count up from 0 are an index, and not users with one rating each.
+_MOST_LEVELS = 21  # Of a scale of ratings.
 _WHOLE = r"0|-?[1-9]\d{0,17}"
 _NOT_A_ROLE = r"(time(stamp)?|date(time)?|index|unnamed0|(review|rating)?id)?"
 
@@ -31,9 +39,14 @@ def _plain_names(header: Array) -> list[str]:
     return [re.sub(r"[^a-z0-9]", "", label(cell).lower()) for cell in header]
 
 
-def _named_columns(header: Array) -> list[int | None]:
+def _candidates(header: Array) -> list[list[int]]:
+    """For each role, the columns whose names fit it, the surest first."""
     names = _plain_names(header)
-    return [next((i for i, name in enumerate(names) if re.fullmatch(role, name)), None) for role in _ROLES]
+    return [[i for pattern in role for i, name in enumerate(names) if re.fullmatch(pattern, name)] for role in _ROLES]
+
+
+def _named_columns(header: Array) -> list[int | None]:
+    return [found[0] if found else None for found in _candidates(header)]
 
 
 def _columns_under(grid: Grid, width: int) -> list[int]:
@@ -65,11 +78,30 @@ def _identifiers(grid: Grid, column: int) -> Array:
     return np.asarray((np.array([int(name) for name in names]) if whole else np.array(names, object))[codes])
 
 
+def _begins_with_triplets(cells: Array) -> bool:
+    """Users that repeat, each with items that do not, and then a few levels."""
+    users, items, levels = (len(set(column)) for column in cells[:, :3].T)
+    are_whole = all(is_text(cell) or re.fullmatch(_WHOLE, label(cell)) for cell in cells[:, :2].flat)
+    are_distinct = len({tuple(pair) for pair in cells[:, :2]}) == len(cells) >= _FEWEST_COUNTED
+    return are_whole and are_distinct and max(users, items) < len(cells) and levels <= _MOST_LEVELS
+
+
+def _has_index(grid: Grid) -> bool:
+    """Whether the first of four or five columns only numbers the rows."""
+    names = [label(cell) for cell in grid.cells[: _FEWEST_COUNTED + 1, 0]]
+    if grid.cells.shape[1] not in (4, 5) or (names[0] == "" and grid.source.indexed):
+        return grid.cells.shape[1] in (4, 5)
+    counts = names[int(names[0] == "") :][:_FEWEST_COUNTED] == [str(i) for i in range(_FEWEST_COUNTED)]
+    return counts and bool(grid.filled[1:2000].all()) and _begins_with_triplets(grid.cells[1:2000, 1:])
+
+
 def _looks_like_triplets(grid: Grid) -> bool:
     """A wide table has gaps or fractions in its first columns, or it would have nothing to complete."""
     if grid.source.hints.columns or sum(column is not None for column in _named_columns(grid.cells[0])) >= 2:
         return True
     if grid.cells.shape[1] not in (3, 4):
+        if grid.cells.shape[1] > 4 and grid.filled[:2000, :3].all() and _begins_with_triplets(grid.cells[1:2000]):
+            raise grid.source.error("this may be triplets or a wide table; give --layout triplets or wide")
         return False
     sample = grid.cells[1:][:2000, :2] if len(grid.cells) > 1 else grid.cells[:, :2]
     if any(is_number(cell) and not re.fullmatch(r"-?\d+(\.0*)?", label(cell)) for cell in sample.ravel()):
@@ -98,7 +130,7 @@ def _below_header(grid: Grid, width: int) -> tuple[Grid, list[int]]:
         first, last = grid.cells[0, width - 1], grid.cells[-1, width - 1]
         header = named >= 2 or bool(grid.source.hints.columns) or (is_text(first) and (width == 3 or is_number(last)))
     columns = _columns_under(grid, width) if header else list(range(width))
-    if header and None in _named_columns(grid.cells[0])[:width]:
+    if header and any(len(set(found)) != 1 for found in _candidates(grid.cells[0])[:width]):
         roles = (f"{label(grid.cells[0, c])} as the {role}" for c, role in zip(columns, ("user", "item", "rating")))
         grid.source.notice(f"taking {', '.join(roles)}; --columns changes that")
     if header and len(grid.cells) == 1:
@@ -149,9 +181,11 @@ def read_ratings(path: Path, hints: Hints, layout: str | None) -> Labelled:
         return Ratings(array.row + 1, array.col + 1, array.data)
     grid = read_grid(source)
     packed = grid.packed()
-    if source.indexed and packed.cells[0, 0] == "" and packed.cells.shape[1] in (4, 5) and layout != "wide":
-        bare = packed.part(columns=slice(1, None))  # Triplets keep an index when some of their rows are dropped.
-        packed = bare if layout or _looks_like_triplets(bare) else packed
+    if layout != "wide" and _has_index(packed):
+        bare = packed.part(columns=slice(1, None))
+        if layout or _looks_like_triplets(bare):
+            packed = bare
+            source.notice("the first column only numbers the rows, and is left out")
     headers = [row for row in range(min(5, len(packed.cells))) if None not in _named_columns(packed.cells[row])]
     packed = packed.part(slice(headers[0], None)) if headers else packed
     if layout == "triplets" or (layout is None and _looks_like_triplets(packed)):

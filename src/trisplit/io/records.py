@@ -1,6 +1,7 @@
 """Tables with a row for each record and columns of any kind, whose cells are kept as they were written."""
 
 import dataclasses
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,11 +14,13 @@ from trisplit.io.columns import Column, Kind, is_text, names_labels
 from trisplit.io.dates import is_date
 from trisplit.io.grid import Grid, label
 from trisplit.io.numbers import decimal_mark_of, is_gap, read_numbers
-from trisplit.io.sections import read_grid
+from trisplit.io.sections import read_whole
 from trisplit.io.source import Hints, Source
+from trisplit.io.tables import has_header_of_numbers
 from trisplit.problems.labels import listed
 
-_PADDED = r"0\d+"  # A code, such as 007, and not a quantity.
+_CODE = r"0\d+|-?\d{16,}"  # Such as 007, or more digits than a quantity has.
+_IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?id)|.*[a-z](Id|ID)")
 
 
 @dataclass
@@ -44,14 +47,20 @@ def _has_header(grid: Grid) -> bool:
     kinds = [Column(body, place).kind for place in range(len(top))]
     named = any(is_text(cell) and not is_date(cell) and kind is not Kind.TEXT for cell, kind in zip(top, kinds))
     counted = [label(cell) for cell in top[int(top[0] == "") :]]
-    return named or all(map(is_text, top)) or (len(counted) > 2 and counted == [str(i) for i in range(len(counted))])
+    return (
+        named
+        or has_header_of_numbers(grid)
+        or all(map(is_text, top))
+        or (len(counted) > 2 and counted == [str(i) for i in range(len(counted))])
+    )
 
 
 def _is_quantity(column: Column, place: int) -> bool:
     cells = [cell for cell in column.distinct[1] if isinstance(cell, str)]
     is_code = (
         any(cell.lower() in ("true", "false") for cell in cells)
-        or pd.Series(cells, dtype=str).str.fullmatch(_PADDED).any()
+        or pd.Series(cells, dtype=str).str.fullmatch(_CODE).any()
+        or _IDENTIFIER.fullmatch(column.name or "")
     )
     is_label = (
         place == 0
@@ -67,8 +76,10 @@ def read_records(path: Path, hints: Hints, exclude: list[str] | None = None) -> 
     if source.is_array:
         grid, has_header = Grid.of(source, read_array(source, 40)), False
     else:
-        grid = read_grid(source)
+        grid = read_whole(source)
         has_header = len(grid.cells) > 1 and _has_header(grid)
+        if not has_header and hints.header is None:
+            source.notice("the first row is read as data; if it is a header, give --header")
     body, header = (
         grid.part(slice(int(has_header), None)),
         [label(cell) for cell in grid.cells[0]] if has_header else None,
@@ -83,10 +94,16 @@ def read_records(path: Path, hints: Hints, exclude: list[str] | None = None) -> 
         if _is_quantity(Column(body, place, name if header else None), place + (hints.row_labels is False))
         and not (name in (exclude or ()) or (labelled and place == 0))
     ]
+    if source.frame is not None:  # Its types say which columns are numbers.
+        kinds = [dtype.kind for dtype in source.frame.dtypes]
+        kinds = ["O"] * (len(records.names) - len(kinds)) + kinds
+        records.numeric = [place for place in records.numeric if kinds[place] in "fiu"]
     names = [records.names[place] for place in records.numeric]
-    records.values = (
-        read_numbers(body.part(columns=records.numeric), names) if names else np.zeros((len(body.cells), 0))
-    )
+    try:
+        records.values = read_numbers(body.part(columns=records.numeric), names)
+    except ValueError as error:
+        advice = "" if exclude is None else ". --exclude keeps a column as it is"
+        raise ValueError(f"{error}{advice}") from None
     return records
 
 

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from trisplit._checks import Array, Labelled
+from trisplit._checks import Labelled
 from trisplit.io.dates import periods_per_year
 from trisplit.io.history import History, read_history
+from trisplit.io.kinds import checked_rate, holds_rates, kind_of, note_leaps
 from trisplit.io.source import Hints, Source
 from trisplit.problems.labels import listed
 
@@ -41,38 +42,6 @@ class Returns:
     risk_free: float | None  # The mean return of the column so named.
 
 
-def _kind(source: Source, values: Array) -> str:
-    """Prices wander, while returns scatter around 0 and relatives around 1."""
-    flags = "give --kind prices, returns, relatives or percent"
-    with np.errstate(all="ignore"):
-        frame = pd.DataFrame(values)
-        levels, jumps = frame.median(), frame.diff().abs().median()
-        # About 1 for independent draws, and far less for a walk.
-        roughness = float((frame.diff().std() / frame.std() / np.sqrt(2)).median())
-    if (values <= 0).sum() > 0.05 * np.isfinite(values).sum() and not (levels.abs() > 5 * jumps).all():
-        if source.is_french:
-            return "percent"
-        if ((frame.min() > 0) & (levels > 5 * jumps) & (levels > 2)).any():
-            raise source.error("some columns look like prices and others like returns; leave some out with --exclude")
-        if np.nanmin(values) < -1 or frame.std().median() > 0.4:
-            raise source.error("values this large cannot be simple returns; if 1.5 means 1.5%, give --kind percent")
-        return "returns"
-    if levels.between(0.7, 1.4).all():
-        if (len(values) >= 20 and roughness < 0.6) or (values[0] == 1).all():
-            return "prices"
-        straddles = ((frame.min() <= 1) & (frame.max() >= 1)).mean() >= 0.5
-        if straddles and len(values) >= 20 and roughness > 0.75:
-            return "relatives"
-        raise source.error(f"values near 1 may be prices or price relatives; {flags}")
-    if np.nanmax(values) >= 1 and (jumps / levels).median() > 0.4:
-        raise source.error(f"these values jump too much for prices, and may be returns in percent; {flags}")
-    if np.nanmax(values) >= 1 or (len(values) >= 20 and roughness < 0.6):
-        return "prices"
-    if np.nanmin(values) <= 0 or ((jumps / levels).median() > 0.25 and np.nanmax(values) < 0.5):
-        return "returns"
-    raise source.error(f"small positive values may be prices or returns; {flags}")
-
-
 def _checked_kind(history: History, wishes: Wishes) -> str:
     source, frame = history.source, history.frame
     values = frame.to_numpy()
@@ -80,9 +49,11 @@ def _checked_kind(history: History, wishes: Wishes) -> str:
         raise source.error("there are no numbers")
     if wishes.kind is None and values.shape[0] == values.shape[1] > 1 and np.allclose(values, values.T, equal_nan=True):
         raise source.error("this is a symmetric matrix; for a covariance give --kind covariance")
-    risky = values[:, frame.columns != wishes.risk_free] if frame.shape[1] > 1 else values
-    kind = wishes.kind or history.kind or _kind(source, risky)
-    for row, column in np.argwhere((values < _LOWEST[kind]) | np.isinf(values))[:1]:
+    is_risky = (frame.columns != wishes.risk_free) | (frame.shape[1] == 1)
+    kind = wishes.kind or history.kind or kind_of(source, frame.loc[:, is_risky])
+    if kind == "percent" and source.has_percent_signs:  # Reading has divided them already.
+        kind = "returns"
+    for row, column in np.argwhere(((values < _LOWEST[kind]) & is_risky) | np.isinf(values))[:1]:
         name, value = frame.columns[column], values[row, column]
         raise source.error(
             f"{history.where(row, name)} ({name}): {value:g} is impossible for {kind}; "
@@ -98,8 +69,9 @@ def _joined(histories: list[History], kinds: list[str]) -> Labelled:
         source, frame = history.source, history.frame
         if not history.dated:
             raise source.error("files are joined on their dates, and it has none; or give --day-first or --month-first")
-        if kind != kinds[0]:
+        if (kind == "prices") != (kinds[0] == "prices"):
             raise source.error(f"it holds {kind}, but {histories[0].source.path} holds {kinds[0]}; they must be alike")
+        frame = frame if len(set(kinds)) == 1 else _as_returns(frame, kind)
         if frame.shape[1] == 1 and not history.excluded:
             frame = frame.set_axis([source.stem], axis=1)
         for name in frame.columns:
@@ -114,7 +86,19 @@ def _joined(histories: list[History], kinds: list[str]) -> Labelled:
         raise histories[0].source.error(
             "the files' returns cover periods of different lengths, so they cannot be joined"
         )
+    months = [frame.index.tz_localize(None).to_period("M") for frame in frames]
+    if all(month.is_unique for month in months) and spacings == {12}:
+        common = set(months[0]).intersection(*months[1:])
+        if len(set(frames[0].index).intersection(*(frame.index for frame in frames[1:]))) < len(common):
+            histories[0].source.notice("the files date their months by different days, and are joined by month")
+            frames = [frame.set_axis(month.to_timestamp()) for frame, month in zip(frames, months)]
     return pd.concat(frames, axis=1, sort=True)
+
+
+def _as_returns(frame: Labelled, kind: str) -> Labelled:
+    if kind == "prices":
+        return (frame / frame.shift() - 1).iloc[1:]
+    return frame - 1 if kind == "relatives" else frame / 100 if kind == "percent" else frame
 
 
 def _shown(label: object) -> str:
@@ -124,7 +108,16 @@ def _shown(label: object) -> str:
 
 
 def read_returns(paths: Sequence[Path], hints: Hints, wishes: Wishes) -> Returns:
-    histories = [read_history(Source(path, hints), wishes.layout, wishes.price, wishes.exclude) for path in paths]
+    histories = [
+        read_history(
+            Source(path, hints),
+            wishes.layout,
+            wishes.price,
+            wishes.exclude,
+            of_returns=wishes.kind not in (None, "prices"),
+        )
+        for path in paths
+    ]
     excluded = {name for history in histories for name in history.excluded}
     if len(histories) > 1:
         excluded |= {h.source.stem for h in histories if h.frame.shape[1] <= 1 and h.source.stem in wishes.exclude}
@@ -132,7 +125,10 @@ def read_returns(paths: Sequence[Path], hints: Hints, wishes: Wishes) -> Returns
             h for h in histories if h.frame.shape[1] > 1 or (h.frame.size and h.source.stem not in excluded)
         ] or histories
     source, kinds = histories[0].source, [_checked_kind(history, wishes) for history in histories]
-    frame, kind = histories[0].frame if len(paths) == 1 else _joined(histories, kinds), kinds[0]
+    frame, kind = (
+        histories[0].frame if len(paths) == 1 else _joined(histories, kinds),
+        kinds[0] if len(set(kinds)) == 1 else "returns",
+    )
     if absent := sorted(set(wishes.exclude) - excluded):
         raise source.error(f"--exclude names {listed(absent)}, which the file lacks")
     if wishes.risk_free is not None and (wishes.risk_free not in frame or frame.shape[1] == 1):
@@ -143,12 +139,14 @@ def read_returns(paths: Sequence[Path], hints: Hints, wishes: Wishes) -> Returns
     joined = f"joined with {len(paths) - 1} more file(s), and " if len(paths) > 1 else ""
     source.notice(f"{joined}read as {kind} of {complete.shape[1] - bool(wishes.risk_free):,} asset(s); using {used}")
     per_year = periods_per_year(complete.index) if histories[0].dated else None
+    rate, name = None, wishes.risk_free
+    if name in complete:
+        riskless, complete = complete[name], complete.drop(columns=name)
+        riskless = riskless if kind == "prices" and holds_rates(riskless) else _as_returns(riskless, kind)
+        rate = checked_rate(source, str(name), float(riskless.mean()), per_year)
+    returns = _as_returns(complete, kind)
     if kind == "prices":
-        complete = (complete / complete.shift() - 1).iloc[1:]
-    returns = complete - 1 if kind == "relatives" else complete / 100 if kind == "percent" else complete
-    rate = None if wishes.risk_free not in returns else float(returns.pop(wishes.risk_free).mean())
-    if rate is not None:
-        source.notice(f"{wishes.risk_free} is taken out of the assets; its mean return is {rate:.4%} per period")
+        note_leaps(source, returns, _shown)
     return Returns(returns, kind, per_year, used, rate)
 
 

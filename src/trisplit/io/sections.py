@@ -17,6 +17,8 @@ from trisplit.io.workbooks import UNSAVED, parquet_grid, workbook_grid
 _DEEPEST_HEADER = 30  # Rows after a break within which a table's numbers begin.
 _WIDEST_LOOK = 50  # Cells of a row that tell what it is.
 _DENSE, _SPARSE = 0.9, 0.5  # Shares of cells that are filled: in a table, and at most in the rows beside it.
+_PHRASE, _SENTENCE = r"[ :#]", r"[:#]|^\*|(\S+ ){4}|\S+ \S+\.$"  # What tells a last line of text from a label.
+_SHORTEST_SERIES = 0.2  # Of the rows. A named column beside the table that ends sooner is a side calculation.
 
 
 def whole_grid(source: Source) -> Grid:
@@ -30,11 +32,29 @@ def whole_grid(source: Source) -> Grid:
 
 def read_grid(source: Source, whole: Grid | None = None) -> Grid:
     """The table that is wanted, with its header."""
-    grid = _without_notes(_without_side_cells(_chosen_table(whole or whole_grid(source))))
-    if source.format == "workbook":
+    table = _without_side_cells(_chosen_table(whole or whole_grid(source)))
+    return _with_saved_values(_without_notes(_without_adjoining(table), _PHRASE))
+
+
+def _with_saved_values(grid: Grid) -> Grid:
+    if grid.source.format == "workbook":
         for cell in (cell for cell in grid.cells.flat if isinstance(cell, str) and cell.startswith(UNSAVED)):
-            raise source.error(f"there is {cell}; open the workbook in a spreadsheet and save it, or type the value")
+            raise grid.source.error(
+                f"there is {cell}; open the workbook in a spreadsheet and save it, or type the value"
+            )
     return grid
+
+
+def read_whole(source: Source) -> Grid:
+    """The same for records, where a row may hold nothing but a name, and so look like a title or a note."""
+    whole = whole_grid(source)
+    rows = whole.cells[whole.filled.any(axis=1)]
+    has_header = whole.cells.shape[1] > 1 and bool(whole.filled[0, 1:].all())
+    # Another table would begin with names where this one has numbers.
+    numeric = [j for j in range(1, rows.shape[1]) if any(map(is_number, rows[1 : 1 + _DEEPEST_HEADER, j]))]
+    if not has_header or source.hints.table or not numeric or any(all(map(is_text, row)) for row in rows[1:, numeric]):
+        return read_grid(source, whole)
+    return _with_saved_values(_without_notes(whole, _SENTENCE))
 
 
 def _is_data(row: Array) -> bool:
@@ -138,6 +158,7 @@ def _without_side_cells(grid: Grid) -> Grid:
         side = grid.part(columns=block)
         below = side.cells[top + 1 :][side.filled[top + 1 :]]
         named = header is not None and side.filled[top].all() and len(below) > 1 and not any(map(is_text, below[:1000]))
+        named = named and (side.filled[-1].any() or side.filled.mean() > _SHORTEST_SERIES)
         if block is not main and not named and side.filled.any(axis=1).sum() <= max(_SPARSE * len(table.cells), 1):
             kept[block] = False
             row, column = np.argwhere(side.filled)[0]
@@ -147,7 +168,22 @@ def _without_side_cells(grid: Grid) -> Grid:
     return grid.part(columns=kept).trimmed()
 
 
-def _without_notes(grid: Grid) -> Grid:
+def _without_adjoining(grid: Grid) -> Grid:
+    """Drop a few labelled figures right beside a table. A stray delimiter would shift a row instead."""
+    width = int(np.flatnonzero(grid.filled[0])[-1]) + 1
+    if width == grid.cells.shape[1] or width < 2 or not _is_header(grid.cells[0]):
+        return grid
+    side, rows = grid.part(columns=slice(width, None)), np.flatnonzero(grid.filled[:, width:].any(axis=1))
+    are_figures = all(
+        is_text(grid.cells[row, width]) and not is_text(grid.cells[row, width - 1]) for row in rows[:1000]
+    )
+    if len(rows) > _SHORTEST_SERIES * len(grid.cells) + 1 or not are_figures:
+        return grid
+    grid.source.notice(f"{side.filled.sum()} cell(s) beside the table are left out, from {side.place(rows[0], 0)}")
+    return grid.part(columns=slice(width))
+
+
+def _without_notes(grid: Grid, prose: str) -> Grid:
     """Drop lone lines of text above and below a wider table: titles, sources and the like."""
     filled = grid.filled
     if filled.shape[1] == 1:
@@ -163,7 +199,7 @@ def _without_notes(grid: Grid) -> Grid:
     # A lone label below the table is an empty row of it, unless it reads like a sentence or stands apart.
     while first < last and is_note(last):
         apart = grid.row_numbers[last] - grid.row_numbers[last - 1] > 1 or not filled[last - 1].any()
-        if filled[last, 0] and not apart and not re.search(r"[ :#]", grid.cells[last, 0]):
+        if filled[last, 0] and not apart and not re.search(prose, grid.cells[last, 0]):
             break
         last -= 1
     for row in [*range(first), *range(last + 1, len(filled))]:

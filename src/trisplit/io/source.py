@@ -7,7 +7,7 @@ import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
-from trisplit._checks import count, require_memory
+from trisplit._checks import Labelled, count, require_memory
 from trisplit._errors import DataWarning, warn
 from trisplit.io.archives import COPIES, unpacked
 
@@ -72,6 +72,8 @@ class Source:
             self.notice(f"reading {member}, the one file in the archive")
         self.indexed = False  # Whether the format itself says that the first column holds row labels.
         self.is_french = False  # Whether it comes from Kenneth French's library, which is in percent.
+        self.has_percent_signs = False  # Whether its numbers had them, and so have been divided by 100.
+        self.frame: Labelled = None  # What a Parquet file holds, with its types.
         self.text = ""
         self.format = self._format()
 

@@ -1,5 +1,6 @@
 """Finding the title, header, row labels and numbers in a grid."""
 
+import itertools
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,14 +11,20 @@ from trisplit._checks import Array
 from trisplit.io.columns import Column, Kind, is_text, names_labels
 from trisplit.io.dates import are_date_numbers, is_date
 from trisplit.io.grid import Cell, Grid, label
-from trisplit.io.numbers import is_gap, is_number, read_numbers
+from trisplit.io.numbers import is_gap, is_number, read_numbers, value_of
 from trisplit.io.sections import read_grid
 from trisplit.io.source import Source
 
 _FEWEST_YEARS = 5  # Numbers of four digits that count up for so long are years, and not prices.
+_LONGEST_SUMMARY = 12  # Rows.
+_SAMPLE = 200  # Rows against which a header of numbers is held.
+_FEWEST_LABELS = 8  # Whole numbers that rise for so long, beside columns with gaps, number the rows.
+_UNITS = re.compile(
+    r"\(?(usd|eur|gbp|gbx|jpy|chf|cad|aud|cny|hkd|inr|sek|u?s?[$€£¥%]|price|index|points)\)?", re.IGNORECASE
+)
 _SUMMARY = re.compile(
     r"((grand )?totals?|sum|average|avg|mean|median|minimum|maximum"
-    r"|st(an)?d(ard)?\.? ?(dev(iation)?)?|variance|volatility):?",
+    r"|st(an)?d(ard)?\.? ?(dev(iation)?)?|variance|volatility)( returns?)?:?",
     re.IGNORECASE,
 )
 
@@ -34,7 +41,10 @@ class Table:
 
     @property
     def names(self) -> list[str] | None:
-        return self.headers[-1] if self.headers else None
+        """The last row of the header that tells the columns apart, and is no row of units."""
+        telling = [row for row in self.headers if len(set(row)) == len(row) and all(row)]
+        named = [row for row in telling if not all(map(_UNITS.fullmatch, row))]
+        return (named or telling or self.headers)[-1] if self.headers else None
 
     def numbers(self, assumed_gaps: tuple[float, ...] = ()) -> Array:
         return read_numbers(self.body, self.names, assumed_gaps)
@@ -70,12 +80,23 @@ def _label_columns(grid: Grid) -> int:
     return count
 
 
+def _summary_rows(grid: Grid) -> int:
+    """How many last rows sum the others up: words under dates; or under numbers, if they say so or stand apart."""
+    names = [label(cell) for cell in grid.cells[-_LONGEST_SUMMARY - 1 :, 0]]
+    words = list(itertools.takewhile(lambda name: name and not re.search(r"\d", name), reversed(names)))
+    if 0 < len(words) < len(names) - 1 and not set(words) & set(grid.cells[0]):
+        steps = np.diff(grid.row_numbers[-len(words) - 2 :])
+        if is_date(names[-1 - len(words)]) or _SUMMARY.fullmatch(words[-1]) or steps[1] > steps[0]:
+            return len(words)
+    is_total = len(grid.cells) > 2 and _SUMMARY.fullmatch(names[-1])
+    return int(bool(is_total) and names[-1] not in [*grid.cells[0], *grid.cells[:-1, 0]])
+
+
 def without_totals(grid: Grid) -> Grid:
-    name = label(grid.cells[-1, 0])
-    if len(grid.cells) > 2 and _SUMMARY.fullmatch(name) and name not in [*grid.cells[0], *grid.cells[:-1, 0]]:
-        grid.source.notice(f"row {grid.row_numbers[-1]} ({name}) is left out")
-        return without_totals(grid.part(slice(-1)))
-    return grid
+    count = _summary_rows(grid)
+    for row in range(-count, 0):
+        grid.source.notice(f"row {grid.row_numbers[row]} ({label(grid.cells[row, 0])}) is left out")
+    return without_totals(grid.part(slice(-count))) if count else grid
 
 
 def _without_side_text(grid: Grid) -> Grid:
@@ -128,11 +149,29 @@ def _first_data_row(grid: Grid, labels: int) -> int:
     raise grid.source.error("no rows of numbers were found; if the columns are not split right, give --delimiter")
 
 
+def has_header_of_numbers(grid: Grid) -> bool:
+    """Whether the first row is a corner and then rising whole numbers: years, or numbers far from those below them."""
+    corner, *names = map(label, grid.cells[0])
+    if is_number(corner) or is_date(corner) or len(names) < 2 or not all(name.isdigit() for name in names):
+        return False
+    numbers, far = np.array(names, float), 0
+    for number, cells in zip(numbers, grid.cells[1:_SAMPLE, 1:].T):
+        below = [value for cell in cells if (value := value_of(label(cell), ".")) is not None] or [np.nan]
+        far += not abs(number - np.median(below)) <= 2 * np.ptp(below)
+    are_years = all(re.fullmatch(r"(19|20)\d\d", name) for name in names) and len(set(np.diff(numbers))) == 1
+    return bool(
+        (np.diff(numbers) > 0).all() and (are_years or (len(grid.cells) > _FEWEST_YEARS and 2 * far > len(names)))
+    )
+
+
 def _numbers_are_names(grid: Grid, square: bool) -> bool:
     """Whether the first row is a header of numbers, as pandas writes for a frame without names."""
     first = grid.cells[0]
-    if first[0] == "" and len(first) > 2 and all(label(cell).isdigit() for cell in first[1:]):
-        return _counts_up(first[1:]) or [label(c) for c in first[1:]] == [label(c) for c in grid.cells[1:, 0]]
+    if first[0] == "" and len(first) > 2 and [label(c) for c in first[1:]] == [label(c) for c in grid.cells[1:, 0]]:
+        return True
+    is_numbered = first[0] == "" or (square and len(first) == len(grid.cells))
+    if (is_numbered and _counts_up(first[1:])) or has_header_of_numbers(grid):
+        return True
     if square:
         return len(grid.cells) == len(first) + 1 and [label(c) for c in first] == [str(i) for i in range(len(first))]
     return _counts_up(first) and label(first[0]) == "0"
@@ -185,6 +224,8 @@ def _first_column_is_labels(grid: Grid, start: int, square: bool) -> bool:
     whole = all(name.isdigit() for name in names) and len(set(names)) == len(names)
     if whole and not (start or square) and len(names) >= _FEWEST_YEARS and all(len(name) == 4 for name in names):
         return set(np.diff(np.array(names, int))) in ({1}, {-1})
+    if whole and start and len(names) >= _FEWEST_LABELS and not grid.filled[start:, 1:].all(axis=0).any():
+        return bool(names_labels(corner) or (np.diff(np.array(names, float)) > 0).all())
     return bool(names_labels(corner)) and whole
 
 

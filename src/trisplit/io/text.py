@@ -106,7 +106,9 @@ def _typed_grid(source: Source, data: bytes, separator: str, height: int) -> Gri
 def text_grid(source: Source) -> Grid:
     text, source.text = source.text, ""
     text = _on_single_lines(text) if '"' in text else text
-    text = re.sub(r"(?m)^# .*", "", text) if "#" in text else text
+    text, comments = re.subn(r"(?m)^# .*", "", text) if "#" in text else (text, 0)
+    if comments:
+        source.notice(f"{comments} line(s) that begin with '# ' are left out as comments")
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(source.hints.delimiter or "", source.hints.delimiter)
     if named := re.match(r'(\s*)"?sep=(.)"?$', text[:1000], re.IGNORECASE | re.MULTILINE):  # Excel's way to name it.
         delimiter, text = delimiter or named[2], named[1] + text[named.end() :]

@@ -118,5 +118,5 @@ def parquet_grid(source: Source) -> Grid:
         names = [name or "" for name in frame.index.names]
         header = [names + row for row in header]
         body = np.hstack([frame.index.to_frame().to_numpy(object), body])
-    source.hints = replace(source.hints, header=True)
+    source.hints, source.frame = replace(source.hints, header=True), frame
     return Grid.of(source, np.vstack([np.array(header, object), body]))

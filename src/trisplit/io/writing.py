@@ -1,5 +1,6 @@
 """Output files: checked before the solve, written atomically, and inert in a spreadsheet."""
 
+import contextlib
 import gzip
 import os
 from collections.abc import Iterable
@@ -72,9 +73,14 @@ def _write_excel(file: BinaryIO, rows: Iterable[Iterable[object]]) -> None:
         text.data_type = "s"
         return text
 
-    for row in rows:
-        sheet.append([cell(value) for value in row])
-    book.save(file)
+    try:
+        for row in rows:
+            sheet.append([cell(value) for value in row])
+        book.save(file)
+    except OSError:
+        with contextlib.suppress(Exception):  # Left open, the sheet's temporary file would fail again, aloud, at exit.
+            sheet.close()
+        raise
 
 
 def write_table(path: Path, table: Labelled, *, index: bool = True, header: bool = True, delimiter: str = ",") -> None:
