@@ -102,3 +102,38 @@ def test_a_file_keeps_its_spelling(cli):
     cells = [cell.value for cell in openpyxl.load_workbook("out.xlsx").active[6]]
     assert cells == ["5", "004", pytest.approx(4.5, abs=0.02), "=1+1", 40, "false", True, False]
     assert "would lose" in cli("impute", "in.csv", "--out", "out.npy", status=2).stderr
+
+
+def test_columns_that_go_missing_together_are_held_out_together(rng):
+    pressure = rng.standard_normal(500)
+    whole = np.column_stack([15 * pressure, 10 * pressure, np.zeros(500)]) + rng.standard_normal((500, 3))
+    table = whole.copy()
+    table[:100, :2] = np.nan
+    filled, errors = ts.impute(table, report=True)
+    assert errors["rmse"][0] == pytest.approx(np.sqrt(np.mean((filled - whole)[:100, 0] ** 2)), rel=0.2)
+
+
+def test_the_command_keeps_rows_that_hold_only_a_name_and_a_header_of_years(cli, rng):
+    values = np.outer(rng.uniform(5, 15, 30), [1, 2, 3]).round(2)
+    values[[0, 1, -1]] = values[5, 1] = np.nan
+    given = pd.DataFrame(values, [*(f"n{i}" for i in range(29)), "New York"], ["2019", "2020", "2021"])
+    given.to_csv("in.csv", index_label="place")
+    cli("impute", "in.csv", "--out", "out.csv")
+    filled = pd.read_csv("out.csv", index_col=0)
+    pd.testing.assert_frame_equal(filled.where(given.notna()), given, check_names=False)
+    assert filled.iat[5, 1] == pytest.approx(2 * values[5, 0], rel=0.02)
+
+
+def test_the_command_keeps_types_and_long_numbers(cli, table):
+    given = table[0].assign(account=1234567890123456789 + np.arange(60), code=[str(10000 + i) for i in range(60)])
+    given.to_parquet("in.parquet")
+    cli("impute", "in.parquet", "--out", "out.parquet")
+    filled, given = pd.read_parquet("out.parquet"), pd.read_parquet("in.parquet")
+    assert filled.dtypes.equals(given.dtypes)
+    assert filled["grams"].notna().all()
+    pd.testing.assert_frame_equal(
+        filled[["when", "site", "account", "code"]], given[["when", "site", "account", "code"]]
+    )
+    given[["account", "mm", "tonnes"]].to_csv("in.csv", index=False)
+    cli("impute", "in.csv", "--out", "out.parquet")
+    assert list(map(int, pd.read_parquet("out.parquet")["account"])) == list(given["account"])

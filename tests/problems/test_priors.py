@@ -254,3 +254,42 @@ def test_a_rank_that_reaches_into_the_noise_is_found_in_a_few_stages():
     assert result.success
     assert result.rank > 100
     assert result.n_iter <= 175
+
+
+@pytest.fixture
+def tastes(rng):
+    traits = rng.standard_normal((150, 3))
+    whole = 3 + 0.6 * rng.standard_normal((300, 3)) @ traits.T
+    return (
+        whole,
+        np.where(rng.random(whole.shape) < 0.2, whole + 0.3 * rng.standard_normal(whole.shape), np.nan),
+        traits,
+    )
+
+
+def test_a_new_item_learns_from_one_user_after_another(tastes, tmp_path):
+    whole, seen, _ = tastes
+    model = first = ts.complete_matrix(seen[:, :140], prior="weighted", penalty=3).model
+    for user, row in enumerate(seen):
+        if len(items := 140 + np.flatnonzero(~np.isnan(row[140:]))):
+            model = model.extend(ts.Ratings([user] * len(items), items, row[items]))
+        if user == 20:
+            model.save(tmp_path / "model.npz")
+            model = ts.load_model(tmp_path / "model.npz")
+    users, items = np.indices(whole.shape)
+    assert np.sqrt(np.mean((model.predict(users, items) - whole)[:, 140:] ** 2)) < 0.3
+    np.testing.assert_allclose(model.predict(users, items)[:99, :140], first.predict(users, items)[:99, :140])
+
+
+def test_features_predict_an_item_that_a_table_has_no_column_for(tastes):
+    whole, seen, traits = tastes
+    result = ts.complete_matrix(seen[:, :140], column_features=pd.DataFrame(traits), penalty=3)
+    assert result.x.shape == (300, 140)
+    assert np.sqrt(np.mean((result.predict(*np.indices(whole.shape)) - whole)[:, 140:] ** 2)) < 0.4
+
+
+def test_all_but_exact_data_get_the_prior_that_can_interpolate():
+    rng = np.random.default_rng(0)
+    whole, seen = rng.normal(size=(200, 3)) @ rng.normal(size=(3, 150)) + 5, rng.random((200, 150)) < 0.3
+    result = ts.complete_matrix(np.where(seen, whole + 0.01 * rng.normal(size=whole.shape), np.nan))
+    assert np.sqrt(np.mean((result.x - whole)[~seen] ** 2)) < 0.025

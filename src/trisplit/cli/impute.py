@@ -1,6 +1,7 @@
 """``trisplit impute``."""
 
 import math
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -12,13 +13,15 @@ from trisplit._checks import Array, Labelled
 from trisplit.cli.report import Report
 from trisplit.cli.shared import Output, Reading, command
 from trisplit.io import writing
-from trisplit.io.grid import label
+from trisplit.io.grid import Cell, label
+from trisplit.io.numbers import is_gap
 from trisplit.io.records import Records, read_records
 from trisplit.io.source import notice
-from trisplit.problems.imputation.impute import MARK, filled_values
+from trisplit.problems.imputation.impute import filled_values, with_estimates, with_marks
 from trisplit.problems.labels import listed
 
 _DIGITS = 4  # Of the column's spread, to which an estimate is written as text.
+_SAMPLE = 100  # Cells that show how a column is written.
 
 
 def _as_text(records: Records, filled: Array) -> Array:
@@ -26,29 +29,38 @@ def _as_text(records: Records, filled: Array) -> Array:
     cells, decimal = np.asarray(np.frompyfunc(label, 1, 1)(records.body.cells)), records.decimal
     for place, before, after in zip(records.numeric, records.values.T, filled.T):
         gaps = np.isnan(before) & ~np.isnan(after)
+        written = [cell for cell in cells[:_SAMPLE, place] if not is_gap(cell)]
+        sign = "%" * (bool(written) and all(cell.endswith("%") for cell in written))
+        after = after * (100 if sign else 1)
         spread = float(after.std() or np.abs(after).max() or 1.0) if gaps.any() else 1.0
         places = max(_DIGITS - math.floor(math.log10(spread)), 0)
         places += places == 3  # Three decimals could be taken for thousands.
-        cells[gaps, place] = [f"{value:.{places}f}".replace(".", decimal) for value in after[gaps]]
+        cells[gaps, place] = [f"{value:.{places}f}".replace(".", decimal) + sign for value in after[gaps]]
     return np.asarray(cells)
 
 
-def _completed(records: Records, filled: Array, out: Path, mark: bool) -> Labelled:
-    is_text = not out.name.lower().endswith((".xlsx", ".parquet", ".npy", ".mtx", ".mtx.gz"))
-    table = pd.DataFrame(_as_text(records, filled) if is_text else records.body.cells.copy())
-    for place in () if is_text else range(table.shape[1]):
-        cells = table[place].tolist()
-        are_numbers = all(cell == "" or isinstance(cell, float) for cell in cells)
-        table[place] = [None if cell == "" else cell if are_numbers else label(cell) for cell in cells]
-    names, marks = list(records.names), np.isnan(records.values) & ~np.isnan(filled)
-    for place, values, gaps in zip(records.numeric, filled.T, marks.T):
-        if not is_text:
-            table[place] = values
-        if mark and gaps.any():
-            if MARK.format(names[place]) in names:
-                raise ValueError(f"--mark would add the column {MARK.format(names[place])!r}, which is there already")
-            table[table.shape[1]], names = gaps, [*names, MARK.format(names[place])]
-    return table.set_axis(names, axis=1)
+def _typed(cells: list[Cell], has_types: bool) -> Labelled:
+    """A column that is no quantity. If it came from a workbook, its dates and truth values are such again."""
+    given = [cell for cell in cells if cell != ""]
+    if has_types and given and all(cell in ("True", "False") for cell in given):
+        return [None if cell == "" else cell == "True" for cell in cells]
+    if has_types and given and all(re.fullmatch(r"\d{4}-\d\d-\d\d(T[\d:.]+)?", label(cell)) for cell in given):
+        return pd.to_datetime([cell or None for cell in cells], format="ISO8601")
+    are_numbers = all(isinstance(cell, float) for cell in given)
+    return [None if cell == "" else cell if are_numbers else label(cell) for cell in cells]
+
+
+def _completed(records: Records, filled: Array, out: Path) -> Labelled:
+    name, source, cells = out.name.lower(), records.body.source, records.body.cells
+    if source.frame is not None and name.endswith(".parquet"):
+        places = [place - (cells.shape[1] - source.frame.shape[1]) for place in records.numeric]
+        return with_estimates(source.frame, places, records.values, filled)
+    if not name.endswith((".xlsx", ".parquet", ".npy", ".mtx", ".mtx.gz")):
+        return pd.DataFrame(_as_text(records, filled), columns=records.names)
+    columns = {place: _typed(list(column), source.format != "text") for place, column in enumerate(cells.T)}
+    for place, values in zip(records.numeric, filled.T):
+        columns[place] = values if (values % 1 != 0).any() or np.abs(values).max() > 2**53 else values.astype(np.int64)
+    return pd.DataFrame(columns).set_axis(records.names, axis=1)
 
 
 @command
@@ -62,7 +74,7 @@ def impute(
 ) -> Report:
     """Fill the gaps in a table's columns of numbers, and keep everything else as it is."""
     writing.check_outputs([file], {"--out": (output.out, writing.ARRAYS)})
-    records = read_records(file, reading.hints(), exclude)
+    records = read_records(file, reading.hints(), exclude or [])
     names = [records.names[place] for place in records.numeric]
     others = [name for place, name in enumerate(records.names) if place not in records.numeric]
     if not names:
@@ -91,8 +103,14 @@ def impute(
             and (delimiter != " " or output.out.suffix == ".txt")
             and (delimiter != "\t" or output.out.suffix != ".csv")
         )
-        table = _completed(records, filled, output.out, mark)
+        table = _completed(records, filled, output.out)
+        table = with_marks(table, names, np.isnan(records.values) & ~np.isnan(filled)) if mark else table
+        has_index = not table.index.equals(pd.RangeIndex(len(table))) or table.index.name is not None
         writing.write_table(
-            output.out, table, index=False, header=records.header is not None, delimiter=delimiter if is_usable else ","
+            output.out,
+            table,
+            index=has_index,
+            header=records.header is not None,
+            delimiter=delimiter if is_usable else ",",
         )
     return report

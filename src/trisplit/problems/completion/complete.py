@@ -10,11 +10,17 @@ import numpy as np
 
 from trisplit._checks import Array, Labelled, MatrixLike, positive
 from trisplit._errors import DataWarning, InfeasibleError, warn
+from trisplit.problems.completion.extension import extended
 from trisplit.problems.completion.features import as_table
 from trisplit.problems.completion.formulations import LARGEST_DENSE
 from trisplit.problems.completion.low_rank import LowRank
 from trisplit.problems.completion.model import CompletedMatrix, CompletionModel, fitted_of
-from trisplit.problems.completion.observations import Observations, identifiers_of, observations_from
+from trisplit.problems.completion.observations import (
+    Observations,
+    identifiers_of,
+    observations_from,
+    warn_of_values_outside,
+)
 from trisplit.problems.completion.priors import NAMES
 from trisplit.problems.completion.search import PathPoint, choose
 from trisplit.problems.completion.spectral_norm import LARGEST_GRAM
@@ -74,9 +80,7 @@ def _bounds(bounds: Labelled, values: Array) -> tuple[float, float] | None:
         raise InfeasibleError(f"bounds: {error}") from None
     if lower == upper:
         raise ValueError(f"bounds are both {lower:g}, which leaves nothing to fit")
-    outside = int(((values < lower) | (values > upper)).sum())
-    if outside:
-        warn(f"{outside:,} observed value(s) lie outside the bounds [{lower:g}, {upper:g}]", DataWarning)
+    warn_of_values_outside(values, lower, upper)
     return (lower, upper) if math.isfinite(lower) or math.isfinite(upper) else None
 
 
@@ -178,8 +182,15 @@ def complete_matrix(
     model, fields = CompletionModel(fitted), run.fields(options)
     if min(cells.shape) > LARGEST_GRAM:
         fields["message"] += " At this size the gap rests on a Lanczos estimate of a spectral norm."
+    completed = _completed(observed, model)
+    # A table has no place for the identifiers that only have features, but the model does.
+    if any(
+        table is not None and not table.index.isin(known).all()
+        for table, known in zip(tables, identifiers_of(observed))
+    ):
+        model = CompletionModel(extended(fitted, None, (tables[0], tables[1])))
     result = CompletionResult(
-        x=_completed(observed, model),
+        x=completed,
         objective=run.verdict.objective if run.verdict else None,
         gap=run.verdict.gap if run.verdict else None,
         model=model,

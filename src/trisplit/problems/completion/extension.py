@@ -10,7 +10,15 @@ from trisplit._errors import DataWarning, warn
 from trisplit.problems.completion.axis import Axis, Expectation
 from trisplit.problems.completion.factors import Point
 from trisplit.problems.completion.fitted import Fitted
-from trisplit.problems.completion.observations import BIAS_RIDGE, Cells, Observations, identifiers_of
+from trisplit.problems.completion.observations import (
+    BIAS_RIDGE,
+    Cells,
+    Observations,
+    identifiers_of,
+    warn_of_values_outside,
+)
+
+_WELL_KNOWN = 50  # Cells. A column that came after the fit keeps learning until it has this many.
 
 
 def _balanced(model: Fitted) -> tuple[Axis, Axis]:
@@ -94,12 +102,22 @@ def _with_cells(
     return np.append(0, (counts + np.bincount(rows, minlength=shape[0])).cumsum()), seen
 
 
+def _raters(model: Fitted, old_places: list[Array], columns: Array) -> dict[int, Array]:
+    """The rows that have a cell in each of these columns already."""
+    if not len(columns):
+        return {}
+    cells = np.flatnonzero(np.isin(old_places[1], columns)[model.seen_columns])
+    rows = old_places[0][model.seen_starts.searchsorted(cells, "right") - 1]
+    return {column: found for column, found, _ in _by_row(old_places[1][model.seen_columns[cells]], rows, rows)}
+
+
 def extended(model: Fitted, data: Observations | None, tables: tuple[Labelled, Labelled]) -> Fitted:
-    """Known columns stay as they are, and so do the rows that get no new cell."""
+    """The fit's columns stay as they are, and so do the rows that get no new cell."""
     none = np.zeros(0, int)
     cells, named = (
         (Cells(none, none, np.zeros(0), (0, 0)), (none, none)) if data is None else (data.cells, identifiers_of(data))
     )
+    warn_of_values_outside(cells.values, *(model.bounds or (-np.inf, np.inf)))
     pairs = [_widened(*parts) for parts in zip(_balanced(model), named, tables, ("row_features", "column_features"))]
     (rows, columns), old_places = [axis for axis, _ in pairs], [places for _, places in pairs]
     shape, formerly = (len(rows.biases), len(columns.biases)), np.full(len(rows.biases), -1)
@@ -113,17 +131,30 @@ def extended(model: Fitted, data: Observations | None, tables: tuple[Labelled, L
     def before(row: int) -> Array:
         return old_places[1][model.seen_by(formerly[row])]
 
-    is_rated, repeated = np.zeros(shape[1], bool), np.zeros(len(i), bool)
-    is_rated[old_places[1]] = model.popularity > 0
+    counts, repeated = np.zeros(shape[1], int), np.zeros(len(i), bool)
+    counts[old_places[1]] = model.popularity
+    is_open = counts == 0
+    is_open[old_places[1][model.open_columns]] = True
     for row, places, _ in _by_row(i, np.arange(len(i)), cells.values):
         repeated[places] = np.isin(j[places], before(row)) if formerly[row] >= 0 else False
     if repeated.any():
         warn(f"{repeated.sum():,} cell(s) were in the model already; the new value counts beside the old", DataWarning)
-    known = is_rated[j]
-    _learn(model, rows, columns, (i[known], j[known], cells.values[known]), before)
-    _learn(model, columns, rows, (j[~known], i[~known], cells.values[~known]), lambda _: none)
+    known = ~is_open[j]
+    _learn(
+        model, rows, columns, (i[known], j[known], cells.values[known]), lambda row: (old := before(row))[~is_open[old]]
+    )
+    raters = _raters(model, old_places, np.unique(j[~known & (counts[j] > 0)]))
+    _learn(model, columns, rows, (j[~known], i[~known], cells.values[~known]), lambda column: raters.get(column, none))
+    counts += np.bincount(j, minlength=shape[1])
     starts, seen = _with_cells(model, old_places, shape, i[~repeated], j[~repeated])
     tastes = None if model.known_tastes is None else _spread_out(model.known_tastes, old_places[1], shape[1])
     return dataclasses.replace(
-        model, rows=rows, columns=columns, seen_starts=starts, seen_columns=seen, is_balanced=True, known_tastes=tastes
+        model,
+        rows=rows,
+        columns=columns,
+        seen_starts=starts,
+        seen_columns=seen,
+        is_balanced=True,
+        known_tastes=tastes,
+        open_columns=np.flatnonzero(is_open & (counts > 0) & (counts < _WELL_KNOWN)),
     )

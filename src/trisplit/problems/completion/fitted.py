@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Fitted:
     seen_columns: Array
     is_balanced: bool = False  # Whether the two factors share the singular values evenly.
     known_tastes: Array | None = None
+    open_columns: Array = field(default_factory=lambda: np.zeros(0, np.intp))  # Came after the fit, and still learn.
 
     @property
     def low_rank(self) -> LowRank:

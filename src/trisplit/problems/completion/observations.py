@@ -130,6 +130,11 @@ def _warn_of_mixed_units(table: Array) -> None:
         )
 
 
+def warn_of_values_outside(values: Array, lower: float, upper: float) -> None:
+    if outside := int(((values < lower) | (values > upper)).sum()):
+        warn(f"{outside:,} observed value(s) lie outside the bounds [{lower:g}, {upper:g}]", DataWarning)
+
+
 def observations_from(data: MatrixLike, described: tuple[Labelled, Labelled] = (None, None)) -> Observations:
     """``described`` are the rows and the columns that have features. They stay, even if they have no cell."""
     row_labels = column_labels = None

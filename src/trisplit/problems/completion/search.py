@@ -154,7 +154,9 @@ def choose(task: Task, names: Sequence[str], options: Options) -> Choice:
             tried = [search.trial(learner, learner.noise_level if best is None else best.point.penalty)]
             if best is None or tried[0].point.rmse < best.point.rmse or (for_low and best is trials[-1]):
                 tried = search.path(learner, tried[0], for_low)
-                if best is None or tried[_best(tried)].point.rmse < best.point.rmse:
+                # If the error falls to the end of both paths, the data are all but exact, and the lower penalty wins.
+                is_lower = bool(for_low) and _best(tried) == len(tried) - 1 > 0 and bool(trials) and best is trials[-1]
+                if best is None or tried[_best(tried)].point.rmse < best.point.rmse or is_lower:
                     winner, trials = name, tried
             paths[name] = [trial.point for trial in tried]
             del learner  # Before the next is made.

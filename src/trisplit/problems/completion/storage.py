@@ -47,6 +47,7 @@ def write(model: Fitted, path: str | os.PathLike[str]) -> None:
         "seen_starts": model.seen_starts,
         "seen_columns": model.seen_columns,
         "tastes": model.tastes(),
+        "open_columns": model.open_columns,
     }
     for name, axis in (("row", model.rows), ("column", model.columns)):
         expected = axis.expectation
@@ -100,9 +101,10 @@ def _fitted(arrays: Mapping[str, Array]) -> Fitted:
     starts, seen, tastes = arrays["seen_starts"], arrays["seen_columns"], arrays.get("tastes")
     fits = rows.factors.shape[1] == columns.factors.shape[1] and len(starts) == len(rows.biases) + 1
     fits = fits and starts[0] == 0 and starts[-1] == len(seen) and (np.diff(starts) >= 0).all()
+    still_open = arrays.get("open_columns", np.zeros(0, np.intp))
     if not (
         fits
-        and ((seen >= 0) & (seen < len(columns.biases))).all()
+        and all(((places >= 0) & (places < len(columns.biases))).all() for places in (seen, still_open))
         and (tastes is None or len(tastes) == len(columns.biases))
     ):
         raise ValueError("its arrays do not fit together")
@@ -112,7 +114,16 @@ def _fitted(arrays: Mapping[str, Array]) -> Fitted:
     has_biases = header.get("biases", bool(header["mean"] or rows.biases.any() or columns.biases.any()))
     scalars = header.get("prior", "plain"), header["penalty"], header["rank"], bounds, has_biases
     return Fitted(
-        *scalars, header["mean"], header["unseen"], rows, columns, starts, seen, header.get("balanced", False), tastes
+        *scalars,
+        header["mean"],
+        header["unseen"],
+        rows,
+        columns,
+        starts,
+        seen,
+        header.get("balanced", False),
+        tastes,
+        still_open,
     )
 
 

@@ -20,6 +20,7 @@ _HELD_OUT = 1000  # and a larger one enough for this many cells.
 _MOST_CELLS, _LEAST_ROWS = 10**6, 2000  # A longer table is fitted on an even sample of its rows.
 _WIDEST_GAUSSIAN = 200  # Columns. Beyond it the covariance is too uncertain to repay its cost.
 _CONSTANT = 1e-14  # Of the mean: a spread that is only rounding.
+_FEWEST_GAPS, _CLEAR = 5, 4.5  # To show that two columns go missing together; the second in standard errors.
 _ROUGH: Keywords = {"tol": 1e-2}
 
 
@@ -31,6 +32,7 @@ class Filler:
     gaussian: Gaussian | None = None
     share: float = 0.0  # Of the Gaussian's estimate in the mix.
     errors: Array | None = None  # For each column, the held-out RMSE of this filler and of the mean.
+    floor: Array | None = None
 
     def fill(self, table: Array) -> Array:
         """The estimates, in every cell."""
@@ -38,7 +40,7 @@ class Filler:
         estimates = (1 - self.share) * self.components.fill(standard) if self.share < 1 else 0.0
         if self.gaussian is not None and self.share:
             estimates = estimates + self.share * self.gaussian.fill(standard)
-        return np.asarray(self.mean + self.scale * estimates)
+        return np.asarray(np.maximum(self.mean + self.scale * estimates, -np.inf if self.floor is None else self.floor))
 
 
 def _moments(table: Array) -> tuple[Array, Array]:
@@ -49,9 +51,21 @@ def _moments(table: Array) -> tuple[Array, Array]:
     return mean, largest * np.sqrt(np.nansum(((table - mean) / largest) ** 2, axis=0) / counts)
 
 
+def _missing_together(gaps: Array) -> dict[int, Array]:
+    """For a column whose gaps come with those of others: for each of them, the share of its gaps beyond chance."""
+    counts, rates, found = gaps.sum(axis=0), gaps.mean(axis=0), {}
+    for column in np.flatnonzero(counts >= _FEWEST_GAPS).tolist():
+        excess = gaps[gaps[:, column]].mean(axis=0) - rates
+        excess[column] = 0
+        is_clear = excess > _CLEAR * np.sqrt(np.maximum(rates, 1 / counts[column]) * (1 - rates) / counts[column])
+        if is_clear.any():
+            found[column] = np.where(is_clear, excess / np.where(is_clear, 1 - rates, 1), 0)
+    return found
+
+
 class _Folds:
     def __init__(self, table: Array) -> None:
-        """A row's cells go to different folds, so that what is held out is as hard to fill as a gap, and no harder."""
+        """What is held out is as hard to fill as a gap: a row's cells go apart, unless they go missing together."""
         rng, seen = np.random.default_rng(0), ~np.isnan(table)
         folds = (rng.random(table.shape).argsort(axis=1) + rng.integers(_FOLDS, size=(len(table), 1))) % _FOLDS
         accompanied = seen & (seen.sum(axis=1, keepdims=True) > 1)
@@ -59,8 +73,13 @@ class _Folds:
         count = min(math.ceil(_HELD_OUT * _FOLDS / usable.sum()), _FOLDS)
         self.held = [np.flatnonzero(usable & (folds == fold)) for fold in range(count)]
         self.tables = [table.copy() for _ in self.held]
+        together = _missing_together(~seen)
         for training, held in zip(self.tables, self.held):
             training.flat[held] = np.nan
+            rows, columns = np.divmod(held, table.shape[1])
+            for column, shares in together.items():
+                hidden = rows[columns == column]
+                training[hidden] = np.where(rng.random((len(hidden), 1)) < shares, np.nan, training[hidden])
         self.truth, self.columns = self.gathered([table] * count), np.concatenate(self.held) % table.shape[1]
 
     def gathered(self, tables: list[Array]) -> Array:
@@ -110,4 +129,7 @@ def fit_filler(table: Array, keywords: Keywords, penalty: float | None = None, s
         filler = Filler(mean, scale, fit_components(standard, penalty, keywords))
         if penalty is None and standardize and np.count_nonzero(~np.isnan(standard)) >= _FOLDS:
             _validate(filler, standard)
+    if penalty is None and standardize:
+        # Lengths, masses and counts are never negative, and a column that never is may well be one of them.
+        filler.floor = np.where((table < 0).any(axis=0), -np.inf, 0.0)
     return filler

@@ -9,7 +9,7 @@ from trisplit._errors import DataWarning, warn
 from trisplit.problems.imputation.filler import fit_filler
 from trisplit.problems.labels import listed
 
-MARK = "{}_filled"
+_MARK = "{}_filled"
 _TOL = 1e-3  # Of the completion inside. Its estimates change no further.
 
 
@@ -35,40 +35,50 @@ def filled_values(values: Array, names: list[Labelled]) -> tuple[Array, Labelled
         )
     filler, filled = fit_filler(values[:, used], {"tol": _TOL}), values.copy()
     estimates, errors = filler.fill(values[:, used]), np.full((2, len(used)), np.nan)
-    # Lengths, masses and counts are never negative, and a column that never is may well be one of them.
-    estimates = np.maximum(estimates, np.where((values[:, used] < 0).any(axis=0), -np.inf, 0.0))
     filled[:, used] = np.where(gaps[:, used], estimates, values[:, used])
     errors[:, used] = np.nan if filler.errors is None else filler.errors
     figures = {"filled": gaps.sum(axis=0) * used, "rmse": errors[0], "rmse_of_mean": errors[1]}
     return filled, pd.DataFrame(figures, pd.Index(names, name="column", tupleize_cols=False))
 
 
+def with_estimates(table: Labelled, places: list[int], values: Array, filled: Array) -> Labelled:
+    """A copy of the frame with the estimates in the gaps of these columns, each in its column's type."""
+    result = table.copy()
+    for place, before, after in zip(places, values.T, filled.T):
+        gaps, column = np.isnan(before) & ~np.isnan(after), table.iloc[:, place].copy()
+        if gaps.any():
+            column = column.sparse.to_dense() if hasattr(column.dtype, "fill_value") else column
+            kind, estimates = np.dtype(getattr(column.dtype, "numpy_dtype", column.dtype)), after[gaps]
+            if kind.kind in "iu":
+                estimates = np.rint(estimates).clip(np.iinfo(kind).min, np.nextafter(np.iinfo(kind).max + 1.0, 0))
+            column.iloc[np.flatnonzero(gaps)] = estimates.astype(kind)
+            result.isetitem(place, column.array if column.dtype != object else column.to_numpy())
+    return result
+
+
+def with_marks(table: Labelled, names: list[Labelled], marks: Array) -> Labelled:
+    """With a true-or-false column for each of these that had a gap filled."""
+    import pandas as pd
+
+    used = np.asarray(marks.any(axis=0))
+    added = [_MARK.format(name) for name, has_gaps in zip(names, used) if has_gaps]
+    for name in (name for name in added if name in table.columns):
+        raise ValueError(f"marking would add the column {name!r}, which the table has already")
+    depth, levels = table.columns.nlevels, table.columns.names
+    header = pd.MultiIndex.from_arrays([added, *[[""] * len(added)] * (depth - 1)], names=levels)
+    extra = pd.DataFrame(marks[:, used], table.index, header if depth > 1 else header.get_level_values(0))
+    return pd.concat([table, extra], axis=1) if added else table
+
+
 def _impute_frame(table: Labelled, mark: bool) -> tuple[Labelled, Labelled]:
     places = [place for place in range(table.shape[1]) if _is_numeric(table.iloc[:, place])]
     if not places:
         raise ValueError("the table has no column of numbers; if they are text, convert them with pandas.to_numeric")
-    names, values = (
-        list(table.columns[places]),
-        real_array(table.iloc[:, places], "table", allow_nan=True).astype(float),
-    )
-    (filled, errors), result = filled_values(values, names), table.copy()
-    for place, name, before, after in zip(places, names, values.T, filled.T):
-        gaps, column = np.isnan(before) & ~np.isnan(after), table.iloc[:, place].copy()
-        if gaps.any():
-            column = column.sparse.to_dense() if hasattr(column.dtype, "fill_value") else column
-            kind = np.dtype(getattr(column.dtype, "numpy_dtype", column.dtype))
-            estimates = (
-                after[gaps]
-                if kind.kind not in "iu"
-                else np.rint(after[gaps]).clip(np.iinfo(kind).min, np.nextafter(np.iinfo(kind).max + 1.0, 0))
-            )
-            column.iloc[np.flatnonzero(gaps)] = estimates.astype(kind)
-            result.isetitem(place, column.array if column.dtype != object else column.to_numpy())
-        if mark and gaps.any():
-            if MARK.format(name) in table.columns:
-                raise ValueError(f"mark would add the column {MARK.format(name)!r}, which the table has already")
-            result.insert(result.shape[1], MARK.format(name), gaps, allow_duplicates=True)
-    return result, errors
+    names = list(table.columns[places])
+    values = real_array(table.iloc[:, places], "table", allow_nan=True).astype(float)
+    filled, errors = filled_values(values, names)
+    result = with_estimates(table, places, values, filled)
+    return with_marks(result, names, np.isnan(values) & ~np.isnan(filled)) if mark else result, errors
 
 
 def impute(table: MatrixLike, *, mark: bool = False, report: bool = False) -> Labelled:
@@ -93,4 +103,5 @@ def impute(table: MatrixLike, *, mark: bool = False, report: bool = False) -> La
         result, errors = filled_values(given.astype(float), list(range(given.shape[1])))
         marks = np.isnan(given) & ~np.isnan(result)
         result = np.hstack([result, marks[:, marks.any(axis=0) & mark]]).astype(given.dtype)
+        result = table.copy() if type(table) is np.ndarray and table.dtype.kind in "iu" else result  # It has no gaps.
     return (result, errors) if report else result
