@@ -258,3 +258,17 @@ def test_memory_stays_within_twenty_copies(solve):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak <= 20 * matrix.nbytes
+
+
+@pytest.mark.filterwarnings("ignore::trisplit.ConvergenceWarning")
+def test_the_rounding_of_heavy_weights_excuses_no_error_in_the_light_ones():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        noise, heavy = 0.2 * rng.standard_normal((7, 7)), np.triu(rng.random((7, 7)) < 0.6, 1)
+        heavy |= heavy.T
+        matrix = np.corrcoef(rng.standard_normal((7, 9))) + np.where(heavy, 0, noise + noise.T) * (1 - np.eye(7))
+        result = ts.nearest_correlation(matrix, weights=np.where(heavy, 1e12, 1.0), max_iter=300)
+        assert (
+            not result.success
+            or result.objective <= 1.001 * ts.nearest_correlation(matrix, fixed=heavy).objective + 1e-12
+        )

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 
 import trisplit as ts
 
@@ -73,3 +74,100 @@ def test_a_penalty_so_heavy_that_the_solution_is_zero(rng):
     center = rng.standard_normal(20)
     result = ts.minimize(ts.SquaredDistance(center) + ts.MaxNorm(50) + ts.TotalVariation() + ts.L1Ball(2))
     assert np.abs(result.x).max() < 1e-9
+
+
+YEARS = np.arange(1990, 2025.0)
+APART = [[1.0, -1.0]]
+
+
+def by_hand(A, b):
+    return ts.Smooth(lambda x: 0.5 * np.sum((A @ x - b) ** 2), lambda x: A.T @ (A @ x - b))
+
+
+def test_a_stiff_variable_does_not_hide_a_soft_one_where_there_is_no_proof(rng):
+    A = rng.standard_normal((40, 3))
+    b = A.sum(axis=1) + 0.1 * rng.standard_normal(40)
+    result = ts.minimize(by_hand(A * [1e6, 1, 1e-3], b), np.zeros(3))
+    assert result.success
+    assert result.objective == pytest.approx(np.linalg.lstsq(A, b)[1][0] / 2, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::trisplit.ConvergenceWarning")
+def test_columns_that_all_but_cancel_never_pass_unproved():
+    A, b = np.vander(YEARS, 4), np.sin(YEARS / 5)
+    best = np.linalg.lstsq(np.vander(YEARS - 2007, 4), b)[1][0] / 2
+    for objective in (by_hand(A, b), ts.LeastSquares(A, b) + ts.Proximable(lambda v, step: v, lambda x: 0.0)):
+        result = ts.minimize(objective, np.zeros(4), max_iter=1000)
+        assert not result.success or result.objective == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::trisplit.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("objective", "start", "status"),
+    [
+        (ts.Smooth(lambda x: x[0] ** 2 + x[1], lambda x: np.array([2 * x[0], 1.0]), 2), 0.0, "diverged"),
+        (ts.Linear([-1.0, -1.0]) + ts.Box(1, None).of(APART) + ts.Box(None, 0).of(APART), 0.0, "infeasible"),
+        (ts.Smooth(lambda x: np.sum(1 / x), lambda x: -1 / x**2) + ts.Box(1, None), 1.0, "max_iter"),
+    ],
+    ids=["unbounded", "infeasible along a ray", "bounded with no minimiser"],
+)
+def test_running_away_proves_nothing_by_itself(objective, start, status):
+    assert ts.minimize(objective, np.full(2, start), max_iter=1000).status == status
+
+
+@pytest.mark.filterwarnings("ignore::trisplit.ConvergenceWarning")
+def test_a_ray_comes_with_a_feasible_point():
+    result = ts.minimize(ts.Linear([-1.0, -2.0]) + ts.Box(1, None).of(APART) + ts.Box(None, 3).of(APART))
+    assert result.status == "diverged"
+    assert 1 - 1e-6 <= result.x[0] - result.x[1] <= 3 + 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::trisplit.ConvergenceWarning")
+def test_a_distant_start_does_not_pass_its_gap_off_as_rounding(rng):
+    A = rng.standard_normal((30, 4))
+    fit = ts.L1(center=rng.standard_normal(30)).of(np.column_stack([A, A[:, 0]]))
+    result = ts.minimize(fit, 1e14 * rng.standard_normal(5), max_iter=500)
+    assert not result.success or result.objective == pytest.approx(ts.minimize(fit).objective, rel=2e-6)
+
+
+@pytest.mark.filterwarnings("ignore::trisplit.ConvergenceWarning")
+def test_a_warm_start_does_not_excuse_a_new_violation():
+    def completion(correlation):
+        Z = np.array([[1e6, 0, 0], [0, 1, correlation], [0, correlation, 1]])
+        return ts.SquaredDistance(Z) + ts.FixedEntries(Z != 0, Z) + ts.PSD()
+
+    assert [result.status for result in ts.minimize_path(completion, [0.9, 1.05])] == ["converged", "infeasible"]
+
+
+@pytest.mark.parametrize(("degree", "dtype"), [(0, np.float32), (3, np.float64)])
+def test_the_objective_is_that_of_the_answer_in_its_own_precision(degree, dtype):
+    A, b = np.vander(YEARS, degree + 1).astype(np.float32), (0.05 * (YEARS - 2005) ** 3).astype(np.float32)
+    result = ts.minimize(ts.LeastSquares(A, b))
+    assert result.x.dtype == dtype
+    assert result.objective == pytest.approx(0.5 * np.sum((A.astype(float) @ result.x - b) ** 2), rel=1e-7)
+
+
+def test_an_operator_in_single_precision_converges_at_its_rounding(rng):
+    A = (np.linalg.qr(rng.standard_normal((40, 8)))[0] * np.geomspace(1, 0.01, 8)) @ np.linalg.qr(rng.random((8, 8)))[0]
+    A, b = A.astype(np.float32), rng.standard_normal(40)
+    K = scipy.sparse.linalg.LinearOperator(
+        A.shape, lambda x: A @ x.astype("f4"), lambda y: y.astype("f4") @ A, dtype="f4"
+    )
+    result = ts.minimize(ts.LeastSquares(K, b))
+    assert result.success
+    assert result.objective == pytest.approx(np.linalg.lstsq(A.astype(float), b)[1][0] / 2, rel=1e-5)
+
+
+def test_a_large_entry_hides_no_fault_in_the_small_ones():
+    with pytest.raises(ts.InfeasibleError):
+        ts.Affine([[1, 0], [0, 1], [0, 1]], [1e8, 1, 2])
+    with pytest.raises(ValueError, match="semidefinite"):
+        ts.Quadratic(np.diag([1e11, -1.0]))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_optimum_of_zero_under_equations(seed):
+    rng = np.random.default_rng(seed)
+    result = ts.minimize(ts.L1().on([0, 1]) + ts.Affine(rng.standard_normal((2, 4)), rng.standard_normal(2)))
+    assert result.success
+    assert result.objective < 1e-12

@@ -1,16 +1,21 @@
 """Units for the variables in which the rows and columns of the data are of one size."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from trisplit._checks import Array, Entries
+from trisplit._errors import NonFiniteError
+from trisplit._linalg import ROUNDING, norm
 
 # Balancing the means of |a|^¼ all but forgets the units that the data came in, as geometric means would, and unlike
 # them ignores tiny entries. Balancing the means of |a| then evens out the large entries, which set the conditioning.
 _FORGETTING_SWEEPS, _EVENING_SWEEPS = 10, 2
+_MEASURING_ROUNDS, _PROBES = 6, 2  # Enough for units that are 10^±8 apart, to a factor of 2 or so.
+_PROBE = 1e-6  # Of x: far above rounding, and well within most domains.
 
 
 class Coupling(NamedTuple):
@@ -47,6 +52,26 @@ def balanced_columns(couplings: Sequence[Coupling], size: int) -> Array:
 def _centred(units: Array, used: Array) -> Array:
     """With a geometric mean of 1, which is also the unit of any variable that no row mentions."""
     return np.where(used, units / np.exp(np.log(units[used]).mean()), 1.0) if used.any() else units
+
+
+def measured_diagonal(gradient: Callable[[Array], Array], x: Array, value: float, precision: float) -> Array:
+    """About the diagonal of a Hessian that is known only by its gradient; 0 where the gradient does not change.
+
+    Each round probes in the units found so far, and halves the logarithm of their error.
+    """
+    rng, at_x, diagonal = np.random.default_rng(0), gradient(x), np.zeros(x.shape)
+    units = np.full(x.shape, norm(x) / math.sqrt(value) if value and x.any() else 1.0)
+    for attempt in range(_MEASURING_ROUNDS):
+        length = _PROBE * norm(x / units) + _PROBE * math.sqrt(value) * bool(attempt) or _PROBE
+        try:
+            changes = [gradient(x + length * units * rng.standard_normal(x.shape)) - at_x for _ in range(_PROBES)]
+        except NonFiniteError:
+            break
+        rows = np.sqrt(sum(change**2 for change in changes) / _PROBES)
+        is_clear = rows > ROUNDING * precision * np.abs(at_x)
+        units = np.where(is_clear, np.sqrt(length * units / np.where(is_clear, rows, 1)), units)
+        diagonal = np.where(is_clear, units**-2, 0.0)
+    return diagonal
 
 
 def joined(labels: Array, rows: Entries) -> Array:

@@ -8,6 +8,7 @@ from trisplit._errors import NonFiniteError
 from trisplit._linalg import dot, norm
 from trisplit.methods.splitting import State
 from trisplit.methods.steps import local_lipschitz
+from trisplit.newton.equilibration import measured_diagonal
 from trisplit.newton.form import Pairs
 from trisplit.solver.problem import Problem
 from trisplit.solver.reading import Reading
@@ -18,6 +19,7 @@ _NOISE = 200  # In units of the precision: what the map's rounding leaves of x.
 _VANISHING_FORCES = 1e-2
 _NO_VALUE = 1e-8  # Of curvature·‖x‖²: the scale that stands in for an objective that is unknown or 0.
 _WORK = 1e-4  # Of Σ|force·x|: the same, where the parts of the objective cancel.
+_RUNAWAY, _LEAST_FALL = 1e3, 1e-6  # Once x has grown this much, the net force must have fallen by this much too.
 _LONG_STEP = 1e12  # At which a prox reaches its term's minimiser.
 
 
@@ -32,7 +34,12 @@ class Conditions:
     def __init__(self, problem: Problem, tol: float) -> None:
         self._form, self._h, self._tol = problem.form, problem.roles.h, tol
         self._unknown_curvature = any(block.smooth and block.row_curvature is None for block in self._form.blocks)
+        self._has_opaque_curvature = any(
+            block.smooth and not block.term.exact_minorants and block.term.conjugate_near(np.zeros(block.shape)) is None
+            for block in self._form.blocks
+        )
         self._steepest = 0.0
+        self._first = 0.0, 0.0  # The first size of x that is not 0, and the largest force until then.
 
     def error(self, state: State, reading: Reading) -> float:
         pairs, images, objective, mismatch = reading.pairs, reading.images, reading.objective, reading.mismatch
@@ -69,6 +76,9 @@ class Conditions:
         value = _NO_VALUE * energy if objective is None else abs(objective)
         rounding = 4 * form.precision * math.sqrt(x.size) / self._tol
         floor = _VANISHING_FORCES * math.sqrt(curvature * value) + rounding * curvature * size + _WORK * self._steepest
+        first_size, first_force = self._first = self._first if self._first[0] else (size, max(largest, self._first[1]))
+        if size > _RUNAWAY * first_size > 0:  # The floor grows with x, until it would excuse any force.
+            floor = min(floor, _LEAST_FALL * first_force / self._tol)
         imbalance = norm(net * units) / (largest + floor + _TINY)
         work = sum(dot(np.abs(force), np.abs(x)) for force in forces)
         scale = (
@@ -77,6 +87,29 @@ class Conditions:
         effect = mismatch / (scale + noise * largest + _TINY) + 0.1 * dot(np.abs(net), np.abs(x)) / (scale + _TINY)
         error = max(disagreement, imbalance, effect)
         return error if error == error else math.inf
+
+    def error_by_column(self, reading: Reading, size_at_zero: float) -> float:
+        """The first condition, with each variable in the unit that its own curvature sets.
+
+        Without a proof this must hold too, or a stiff variable would hide how far a soft one has to go. And where
+        columns all but cancel, even a tiny net force times x can be most of the objective.
+        """
+        form, x, value = self._form, reading.pairs.x, abs(reading.objective or 0.0)
+        curvature = form.curvature
+        if self._h is not None and self._has_opaque_curvature:
+            curvature = measured_diagonal(self._h.gradient_at, x, value, form.precision)
+        if not curvature.any():
+            return 0.0
+        roots = np.sqrt(curvature)
+        units = np.where(roots > 0, 1 / roots, 0.0)
+        forces = [block.force(dual) for block, dual in zip(form.blocks, reading.pairs.duals)]
+        largest, size = max(norm(force * units) for force in forces), norm(x * roots)
+        value = _NO_VALUE * size**2 if reading.objective is None else value
+        floor = _VANISHING_FORCES * math.sqrt(value) + 4 * form.precision * math.sqrt(x.size) / self._tol * size
+        net = sum(forces, np.zeros(x.shape))
+        error = norm(net * units) / (largest + floor + _TINY)
+        at_stake = dot(np.abs(net), np.abs(x)) / (value + math.sqrt(self._tol) * size_at_zero) if size_at_zero else 0.0
+        return max(error, at_stake**2)
 
     def _each_term_is_least(self, pairs: Pairs) -> bool:
         """Zero subgradients may be an artefact of a step so short that the proxes round it away."""

@@ -6,6 +6,7 @@ and along which the terms' slopes at infinity add up to less than 0.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -38,7 +39,7 @@ _PROGRESS = 0.5  # A run whose error has fallen by this much between reviews is 
 _LEAST_STEPS = 100  # That a search for a certificate may take, if they are cheap.
 _CHEAP_SWEEP, _DEAR_STEP = 1e-3, 50  # Seconds. Beyond, a step of the search costs about this many iterations.
 _CLEAR = 1e-9  # A slope this small, beside the slopes that it is the sum of, may be rounding.
-_VERY_FAR = 1e9  # In multiples of x: where a function that is known only by its gradient has its slope taken.
+_FAR = 1e6, 1e9  # In multiples of x: where a function that is known only by its gradient has its slope taken.
 
 
 @dataclass
@@ -124,9 +125,10 @@ class _AtInfinity(_Search):
             return Verdict(ray, None, None, 1.0)
         duals = dict(zip(self.form.blocks, state.v.duals))
         slopes = [self._slope(block, duals[block], ray) for block in self._rows.blocks]
-        far = self._x + _VERY_FAR * (norm(self._x / units) + 1) / (norm(ray / units) or 1.0) * ray
-        for block, opaque in zip(self._original.blocks, self._opaque):
-            slopes += [dot(block.term.gradient_at(block.image(far)), block.image(ray))] if opaque else []
+        stride = (norm(self._x / units) + 1) / (norm(ray / units) or 1.0) * ray
+        for block in itertools.compress(self._original.blocks, self._opaque):
+            near, far = (dot(block.term.gradient_at(block.image(self._x + k * stride)), block.image(ray)) for k in _FAR)
+            slopes.append(far + abs(far - near))  # A slope that is still rising may yet reach 0.
         work = sum(dot(np.abs(duals[block]), block.image_magnitude(ray)) for block in self._rows.blocks if block.smooth)
         proved = sum(slopes) < -_CLEAR * (sum(map(abs, slopes)) + work)
         return Verdict(ray, None, None, 0.0 if proved else 1.0, ray / norm(ray) if proved else None)
@@ -164,7 +166,7 @@ def _at_infinity(block: Block, point: Array, form: Form) -> list[Block]:
 class Diagnosis:
     def __init__(self, form: Form, options: Options) -> None:
         self._form, self._options = form, options
-        self.feasible = not any(block.term.constrains for block in form.blocks)
+        self.feasible = self._unconstrained = not any(block.term.constrains for block in form.blocks)
         self.bounded, self._finish_seen = False, options.method is not None
         self._feasible_point: Array | None = None
         self._review = _FIRST_REVIEW
@@ -188,16 +190,17 @@ class Diagnosis:
             return None
         try:
             pairs = current()
-            finding = None if self.feasible else self._infeasible(pairs, steps)
+            finding = None if self.feasible else self._infeasible(pairs.x, steps)
+            finding = finding or (None if self.feasible else self._infeasible(np.zeros_like(pairs.x), steps))
             return finding or (self._unbounded(pairs, steps) if self.feasible and not self.bounded else None)
         except NonFiniteError:  # The search went where the iterates never would.
             return None
 
-    def _infeasible(self, pairs: Pairs, steps: int) -> Finding | None:
+    def _infeasible(self, x: Array, steps: int) -> Finding | None:
         search = _ConstraintsAlone(self._form, self._options)
         blocks = search.form.blocks
-        points = [block.term.prox_at(block.image(pairs.x), 1.0) for block in blocks]
-        verdict = search.run(Pairs(pairs.x, points, [np.zeros(block.shape) for block in blocks]), steps).verdict
+        points = [block.term.prox_at(block.image(x), 1.0) for block in blocks]
+        verdict = search.run(Pairs(x, points, [np.zeros(block.shape) for block in blocks]), steps).verdict
         if verdict is None or verdict.details is None:
             if verdict is not None and verdict.infeasibility <= FEASIBILITY * self._options.tol:
                 self.feasible, self._feasible_point = True, verdict.x
@@ -216,6 +219,12 @@ class Diagnosis:
         if verdict is None or verdict.details is None:
             self.bounded = verdict is not None and verdict.error == 0
             return None
+        if not self._unconstrained:
+            # Far along a ray, every miss is small beside x. So the feasible point is sought from 0.
+            self._feasible_point = None
+            finding = self._infeasible(np.zeros_like(pairs.x), steps)
+            if self._feasible_point is None:
+                return finding
         cause = (
             "Diverged: the objective is unbounded below (or the inclusion has no zero) along the direction `ray`. "
             "Add a constraint or a penalty"

@@ -1,6 +1,7 @@
 """The stopping test of ``minimize``: a proved gap and feasible rows, or else the optimality conditions."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from trisplit._checks import Array
 from trisplit._errors import NonFiniteError
 from trisplit._linalg import DOUBLE, ROUNDING, norm
 from trisplit.core.clock import CALL
+from trisplit.methods.formulation import value_off_domain
 from trisplit.methods.splitting import State
 from trisplit.newton.choice import Algebra
 from trisplit.newton.finish import choosing_cost, evaluation_cost
@@ -23,7 +25,7 @@ from trisplit.solver.feasibility import FEASIBILITY, shortfall
 from trisplit.solver.options import Options
 from trisplit.solver.problem import Problem
 from trisplit.solver.reading import Reading, lower, read, rounding
-from trisplit.solver.result import Status
+from trisplit.solver.result import Result, Status
 
 _SHRUNK = 0.1  # A violation that is small beside x must also have been seen to fall by this much.
 _VANISHED = 1e-9  # When x has shrunk by this much, 0 is tried in its place: nothing is relative to that.
@@ -37,7 +39,8 @@ _BACK_OFF, _LAST_CORRECTION = 1.5, 1e-3
 _INFORMATIVE = 0.1  # A relative gap below this is closing without any correction.
 _CORRECTION_SHARE, _CORRECTION_SOLVES = 0.25, 3
 _LATE_LOOK = 10  # A large problem's looks are dear, and from a cold start the first few cannot pass.
-_COARSEST_ROUNDING = 1e-6  # Of the objective's parts. A larger gap is never put down to rounding.
+_COARSEST_ROUNDING = 1e-6  # Of the objective's parts. A larger gap is never put down to rounding,
+_COARSEST_IN_SINGLE = 1e-4  # unless a user's operator computes in single precision.
 _TINY = 1e-300
 _NO_BOUND = (
     " No bound on the gap can be had, as a term lacks a conjugate, so the stop rests on the optimality conditions."
@@ -48,6 +51,10 @@ _NO_BOUND = (
 class Details:
     violation: float
     duals: list[Array]
+
+
+def _earlier_violation(warm_start: Result | None) -> float:
+    return (warm_start.violation or 0.0) if warm_start is not None and warm_start.success else 0.0
 
 
 class SumJudge(Judge):
@@ -61,7 +68,8 @@ class SumJudge(Judge):
         self._bounder, self._conditions = Bounder(algebra), Conditions(problem, options.tol)
         self._diagnosis = Diagnosis(self._form, options)
         self._diagnosis.feasible |= feasible
-        self._worst_violation = 0.0 if options.warm_start is None else math.inf
+        # A warm start may keep the violation that its own run was left with, and no more.
+        self._worst_violation = _earlier_violation(options.warm_start) * 2 / _SHRUNK
         self._largest = self._first_size = 0.0
         self._next_correction = math.inf
         self._cheap, self._iteration = self._form.sweep_cost < _CHEAP_SWEEP, 0
@@ -129,6 +137,8 @@ class SumJudge(Judge):
         if objective is not None and (final or residual <= tol or objective <= self._bounder.trivial.value):
             near = self._is_nearly_feasible(reading) if state.newton else self._is_time_to_correct(residual, tol)
             self._prove(verdict, reading, near and not final)
+        if verdict.gap is None and verdict.error <= tol and not self._only_constraints:
+            verdict.error = max(verdict.error, self._conditions.error_by_column(reading, self.size_at_zero))
         return verdict
 
     def _residual(self, state: State, reading: Reading) -> float:
@@ -181,12 +191,29 @@ class SumJudge(Judge):
         # Missing a constraint can lower the objective by about its multiplier times the miss.
         doubt = verdict.gap if bound is bounder.trivial else max(verdict.gap, reading.gain)
         error = doubt / (abs(objective) + _TINY)
-        if error > tol and doubt <= min(tol, _COARSEST_ROUNDING) * max(self._first_size, reading.size):
+        coarsest = min(tol, _COARSEST_ROUNDING) if self._form.precision == DOUBLE else _COARSEST_IN_SINGLE
+        if error > tol and doubt <= coarsest * self._scale_of_rounding(reading):
             error = doubt / (abs(objective) + rounding(self._form, reading, bound is not bounder.trivial) / tol + _TINY)
             verdict.note = AT_ROUNDING if error <= tol else ""
         if error <= tol:
             verdict.details.duals = list(bound.duals)
         verdict.error = max(error, verdict.infeasibility)
+
+    @functools.cached_property
+    def size_at_zero(self) -> float:
+        """Σ|fᵢ(0)|, which is the data's own scale; 0 if some term is not finite there."""
+        if not all(block.term.has_value for block in self._form.blocks):
+            return 0.0
+        values = [value_off_domain(block.term, np.zeros(block.shape)) for block in self._form.blocks]
+        return size if (size := sum(map(abs, values))) < math.inf else 0.0
+
+    def _scale_of_rounding(self, reading: Reading) -> float:
+        """The data's where that is known, since the parts of the objective grow with an x that has drifted away."""
+        return (
+            max(self.size_at_zero, abs(reading.objective or 0.0))
+            if self.size_at_zero
+            else max(self._first_size, reading.size)
+        )
 
     def diagnose(self, state: State, iteration: int) -> tuple[Status, str] | None:
         self._iteration = iteration

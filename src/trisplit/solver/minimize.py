@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from trisplit._checks import Array, ArrayLike, real_or_complex
+from trisplit._linalg import SINGLE
 from trisplit.core.complex import as_complex, as_pairs
+from trisplit.methods.formulation import value_off_domain
 from trisplit.newton.finish import Plan
 from trisplit.solver.driver import drive, warn_unless_converged
 from trisplit.solver.judge import SumJudge
@@ -23,6 +25,7 @@ from trisplit.terms.decomposition import check_shape, data_type, is_written_with
 from trisplit.terms.term import Term
 
 _SPLIT_PATIENCE = 1000  # Evaluations. Whoever fixes the roles wants the splitting, so it gets a long run first.
+_SINGLE_ROUNDING = 8 * SINGLE  # Of the objective's scale: what float32 costs an answer that is well conditioned.
 
 
 @shows_options
@@ -73,9 +76,11 @@ def _solve_complex(objective: Term | Split, x: Array, dtype: DTypeLike, options:
     }
     changed = each_role(objective, lambda role: added([real[term] for term in summands(role)]))
     if paired:
-        result = _solve(changed, as_pairs(x), float, viewed(options, as_pairs, as_complex), True)
+        result = _solve(
+            changed, as_pairs(x), np.zeros(0, dtype).real.dtype, viewed(options, as_pairs, as_complex), True
+        )
         result.x, result.ray = (
-            as_complex(result.x).astype(dtype),
+            as_complex(result.x.astype(float)).astype(np.result_type(result.x, np.complex64)),
             None if result.ray is None else as_complex(result.ray),
         )
     else:
@@ -119,8 +124,37 @@ def _solve(objective: Expression | Split, x: Array, dtype: DTypeLike, options: O
             duals, result.ray, result.gap = judge.finding.duals or duals, judge.finding.ray, None
         with np.errstate(all="ignore"):
             result._multipliers = problem.multipliers(duals)
+            if judge.finding is not None and judge.finding.x is not None:
+                result.x, result.violation = judge.finding.x, 0.0
+                result.objective = _objective_at(problem, result.x)
+            dtype = _narrowed(result, problem, judge, dtype, options.tol)
     result.x = np.array(result.x, dtype)
     return result
+
+
+def _objective_at(problem: Problem, x: Array) -> float | None:
+    blocks = problem.form.blocks
+    if not all(block.term.has_value for block in blocks):
+        return None
+    return sum(value_off_domain(block.term, block.image(x)) for block in blocks if not block.term.indicator)
+
+
+def _narrowed(result: Result, problem: Problem, judge: SumJudge, dtype: DTypeLike, tol: float) -> DTypeLike:
+    """The answer's type. Its objective and gap are made those of x in that type, which stays double if it has to."""
+    if np.dtype(dtype) == np.float64 or result.objective is None or not np.isfinite(result.objective):
+        return dtype
+    rounded = _objective_at(problem, result.x.astype(dtype).astype(float))
+    if rounded is None or rounded == np.inf:  # Rounding has left a domain, which a constraint allows for.
+        return dtype
+    rise, size = rounded - result.objective, abs(result.objective)
+    if rise > max(tol * size, _SINGLE_ROUNDING * max(judge.size_at_zero, size)):
+        result.message += " x is in double precision, as single would have spoilt it."
+        return float
+    if result.gap is not None:
+        result.gap, before = max(result.gap + rise, 0.0), result.gap
+        result.message += " Rounding x to single precision has widened the gap." * (result.gap > tol * size >= before)
+    result.objective = rounded
+    return dtype
 
 
 def _starting_point(total: Expression, x0: ArrayLike | None, warm_start: Result | None) -> tuple[Array, DTypeLike]:

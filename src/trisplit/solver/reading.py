@@ -9,6 +9,7 @@ from trisplit._checks import Array
 from trisplit._linalg import ROUNDING, dot
 from trisplit.methods.formulation import value_off_domain
 from trisplit.newton.form import Form, Pairs
+from trisplit.solver.feasibility import noise
 
 
 @dataclass(slots=True)
@@ -69,6 +70,7 @@ def rounding(form: Form, reading: Reading, priced: bool) -> float:
         if priced or not term.indicator:
             total += dot(term.minorant(image, 0 * image).magnitude if term.exact_minorants else np.abs(dual), spread)
         if not (block.smooth or term.constrains):
+            spread = block.image_magnitude(noise(form, x))  # A constraint passes on the rounding of what it ties.
             spread *= np.random.default_rng(0).choice([-1, 1], block.shape)
             total += abs(term.value_at(image + spread) + term.value_at(image - spread) - 2 * term.value_at(image))
     return total

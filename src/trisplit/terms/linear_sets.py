@@ -28,6 +28,8 @@ from trisplit.terms.base import Expression, Rows, conjugate_by_rows
 from trisplit.terms.sets import Box, checked_bounds
 from trisplit.terms.term import Indicator
 
+_ROWS_CHECKED = 100  # Those that miss most.
+_CANCELLATION = 1e4  # A level that was computed as Ax may have lost this many roundings of the others.
 _BALANCING_SWEEPS = 8  # Each about halves the decades between the longest and the shortest column.
 
 
@@ -111,7 +113,7 @@ class Affine(Indicator):
         precision = float(max(np.finfo(given.dtype).eps, np.finfo(target.dtype).eps))
         rank = int((values > np.finfo(given.dtype).eps * max(given.shape) * values[0]).sum())
         reached = left[:, :rank].T @ levels
-        if norm(levels - left[:, :rank] @ reached) > math.sqrt(precision) * norm(levels):
+        if _contradict(left[:, :rank], levels, precision):
             raise InfeasibleError("Ax = b has no solution: some rows of A contradict each other")
         self._independent, self._levels = right[:rank] / columns, reached / values[:rank, None]
         self._combinations = rows * left[:, :rank] / values[:rank]  # The independent rows, from A's.
@@ -153,6 +155,18 @@ class Affine(Indicator):
 
     def _on_pairs(self, shape: Shape) -> Expression:
         return self._paired or _paired_equations(dense(self._A.data), self._b)
+
+
+def _contradict(basis: Array, levels: Array, precision: float) -> bool:
+    """Whether the levels lie off the basis's span, each judged against those that its row is a combination of."""
+    misses = np.abs(levels - basis @ (basis.T @ levels))
+    if norm(misses) > math.sqrt(precision) * norm(levels):
+        return True
+    worst = np.argsort(-misses.max(axis=1))[:_ROWS_CHECKED]
+    combinations = -basis[worst] @ basis.T
+    combinations[np.arange(len(worst)), worst] += 1
+    rounding = max(_CANCELLATION * DOUBLE, 8 * precision) * norm(levels)
+    return bool((misses[worst] > math.sqrt(precision) * np.abs(combinations) @ np.abs(levels) + rounding).any())
 
 
 def _paired_equations(A: Array, b: Array) -> "Affine":

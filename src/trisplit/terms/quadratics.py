@@ -17,7 +17,7 @@ from trisplit._checks import (
     real_array,
     real_or_complex,
 )
-from trisplit._linalg import DOUBLE, dot, eigh, eigvalsh, norm
+from trisplit._linalg import DOUBLE, ROUNDING, SINGLE, dot, eigh, eigvalsh, norm
 from trisplit.core.clock import CALL, READ
 from trisplit.core.complex import as_pairs
 from trisplit.core.derivatives import Derivative, Jacobian
@@ -29,7 +29,7 @@ from trisplit.terms.calculus import Parabola
 from trisplit.terms.term import Broadcasting, Term
 
 _LARGEST_DENSE = 1000  # Up to this size a sparse matrix's spectrum is found exactly.
-# A negative eigenvalue this small, beside the largest, is the rounding of whatever computed the matrix.
+# A negative eigenvalue this small, beside its own entries, is the rounding of whatever computed the matrix.
 _ROUNDED = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-10}
 
 
@@ -97,28 +97,31 @@ class Quadratic(Term):
         self.proximable = isinstance(self.Q, np.ndarray)
         self._explicit, self.precision = matrix.explicit, matrix.precision
         self._cost = READ * matrix.cost + 6 * CALL
-        if not self._is_plainly_semidefinite():
+        is_semidefinite = self._is_semidefinite(
+            _ROUNDED[matrix.dtype], SINGLE if matrix.dtype == np.float32 else DOUBLE
+        )
+        if not is_semidefinite:
             lowest, highest = self._spectrum_ends
-            if lowest < -_ROUNDED[matrix.dtype] * highest:
+            if is_semidefinite is False or lowest < -_ROUNDED[matrix.dtype] * highest:
                 raise ValueError(f"Q must be positive semidefinite, but has the eigenvalue {lowest:.6g}")
 
     @functools.cached_property
     def _magnitudes(self) -> Entries:
         return abs(self.Q)
 
-    def _is_plainly_semidefinite(self) -> bool:
-        """By diagonal dominance or by Cholesky, either of which is far quicker than the spectrum."""
+    def _is_semidefinite(self, rounded: float, precision: float) -> bool | None:
+        """By diagonal dominance or by Cholesky, with each variable in its own units; ``None`` if neither can tell."""
         if not self._explicit:
-            return False
+            return None
         diagonal, sums = self.Q.diagonal(), self._magnitudes @ np.ones(len(self.q))
         if (2 * diagonal >= sums).all():
             return True
-        used = np.flatnonzero(sums)
+        used, slack = np.flatnonzero(sums), rounded * np.abs(diagonal) + ROUNDING * precision * sums.max()
         if not self.proximable and len(used) > _LARGEST_DENSE:
-            return False
+            return False if (diagonal < -slack).any() else None
         block = self.Q[used][:, used]
-        block = block if self.proximable else block.toarray()
-        block[np.diag_indices_from(block)] += _ROUNDED[np.dtype(np.float64)] * diagonal.max()
+        block = (block if self.proximable else block.toarray()).astype(float, copy=False)
+        block[np.diag_indices_from(block)] += slack[used]
         return not dpotrf(block, overwrite_a=True, clean=False)[1]
 
     @functools.cached_property

@@ -108,7 +108,7 @@ class ConeJudge(Judge):
     def __init__(self, projection: ConeProjection, target: Array, tol: float) -> None:
         self.projection, self._target, self._tol = projection, target, tol
         self.first_look = _FIRST_ROUGH_LOOK if projection.rough else 1
-        self._rounding = DOUBLE * norm(target) ** 2
+        self._rounding = self._least_rounding = DOUBLE * norm(target) ** 2
         self._rough_proofs = 0
 
     def certify(self, x: Array, multiplier: Array) -> tuple[Array, float, float]:
@@ -122,7 +122,7 @@ class ConeJudge(Judge):
             return Verdict(point, None, None, math.inf)
         gap = min(max(gap, 0.0) + self._rounding, objective)
         error = gap and gap / objective
-        if self._tol < error and gap <= _AT_ROUNDING * self._rounding:
+        if self._tol < error and gap <= _AT_ROUNDING * self._least_rounding:
             # The gap can show no more, so the iterate has to have settled instead.
             error = min(error, residual / (norm(point - self._target) + _SETTLED * norm(point) / self._tol))
         return Verdict(point, objective, gap, error)

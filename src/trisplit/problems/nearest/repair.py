@@ -16,6 +16,7 @@ from trisplit.solver.driver import Run, Verdict
 from trisplit.solver.options import Options
 from trisplit.solver.result import Status, resume_of
 
+_SPREAD = 1e4  # Weights this far apart still leave the light entries more digits than tol asks for.
 _SAME = 1e-9  # Weights that differ by less are equal.
 _LEAST_DIAGONAL = 0.25  # A smaller diagonal entry is raised rather than scaled.
 _PSD_ROUNDING = 1e-14  # For each row.
@@ -64,6 +65,8 @@ class Repair(ConeJudge):
         super().__init__(ConeProjection(self._scaled, rough=self._tuned, basis=basis), self.target, options.tol)
         if isinstance(weights, np.ndarray) and weights.any():
             self._rounding *= float(np.median(weights[weights > 0]))
+            # The rounding of heavy entries must not excuse an error in the light ones.
+            self._least_rounding *= float(min(np.median(weights[weights > 0]), _SPREAD * weights[weights > 0].min()))
         self._impossible = False
         self._dual: NearestDual | None = None
         if self._tuned and basis is None and np.ndim(self._uneven) == 0:
