@@ -28,10 +28,10 @@ print(result.status, result.n_iter, seconds, megabytes, resource.getrusage(resou
 GROWTH = {
     "ts.nearest_dnn(data)": [f"graph_matrix({n})" for n in (60, 200, 2000)],
     "ts.nearest_correlation(data)": [f"invalid_correlation({n})" for n in (60, 200, 2000)],
-    "ts.markowitz(data, target='mean')": [f"factor_returns({n})" for n in (100, 2000, 20000)],
+    "ts.markowitz(data, target='mean')": [f"factor_returns({n})" for n in (1300, 2000, 20000)],
     "ts.complete_matrix(data, bounds=(1, 5), tol=1e-4)": [
         f"star_ratings{shape}"
-        for shape in ((100, 100, 900), (1000, 1700, 10**5), (7000, 3000, 10**6), (70000, 10000, 10**7))
+        for shape in ((400, 400, 30000), (1000, 1700, 10**5), (7000, 3000, 10**6), (70000, 10000, 10**7))
     ],
 }
 

@@ -21,7 +21,6 @@ _LARGE = 2**18  # Entries. A dense matrix this large is not searched for structu
 _SPARSE_SHARE = 0.1  # Of the entries, below which a dense matrix is handled as a sparse one.
 # Of a term's value over its slope, which is how far x must move to change it. It is the size of an x that is near 0.
 _LEAST_REACH = 1e-3
-_WORTH_COMPARING = 100  # Reads for each row, from which a product costs far more than a look at its input.
 _NOTHING: Array = np.zeros(0)
 
 
@@ -60,7 +59,7 @@ class Block:
         if self.K is None:
             return y
         # The methods, the judge and the result often ask for the same one.
-        if not (y is self._last[0] or (self.K.cost > _WORTH_COMPARING * y.size and np.array_equal(y, self._last[0]))):
+        if not (y is self._last[0] or (self.K.cost > _LARGE and np.array_equal(y, self._last[0]))):
             self._last = y, self.K.adjoint(y)
         self._last = y, self._last[1]
         return self._last[1]
