@@ -163,3 +163,30 @@ MATRICES = {
 @pytest.mark.parametrize("layout", MATRICES)
 def test_the_whole_matrix(layout, saved):
     np.testing.assert_allclose(ts.read_matrix(saved(MATRICES[layout])), MATRIX)
+
+
+@pytest.mark.parametrize(
+    "names", [["High Yield", "Low Volatility", "Gold"], ["Gold Price", "Oil Price", "High Yield"], ["LOW", "F", "GM"]]
+)
+def test_assets_that_are_named_like_fields_stay_as_they_are(names, saved):
+    assert list(ts.read_returns(saved(TABLE.set_axis(names, axis=1).to_csv())).columns) == names
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_funds_that_never_cross_are_no_bar(seed, saved):
+    market = np.random.default_rng(seed).normal(0.01, 0.02, (24, 1))
+    funds = pd.DataFrame(100 * np.cumprod(1 + market * [0.3, 0.6, 0.8, 1], axis=0), MONTHS[:24], list("ABCD"))
+    assert ts.read_returns(saved(funds.round(2).to_csv())).shape == (23, 4)
+
+
+@pytest.mark.parametrize(
+    ("content", "count"),
+    [
+        ("user,item,rating\nann,x,1\nann,y,2\njulia95,x,3\nbob,x,4\ncy,y,5\n", 5),
+        ("NO,4,5,3,,2\nSE,1,,3,4,5\nDK,2,3,,1,1\n", 12),
+        ("user,item,rating,genres\n1,7,4,a|b\n1,8,3,b|c\n2,7,5,a|b\n", 3),
+    ],
+    ids=["a name like a month", "a country like a heading", "bars inside the cells"],
+)
+def test_no_rating_is_lost(content, count, saved):
+    assert len(ts.read_ratings(saved(content)).values) == count

@@ -1,5 +1,6 @@
 """Inputs on which a relative stopping test is easily fooled."""
 
+import math
 import warnings
 
 import numpy as np
@@ -171,3 +172,35 @@ def test_an_optimum_of_zero_under_equations(seed):
     result = ts.minimize(ts.L1().on([0, 1]) + ts.Affine(rng.standard_normal((2, 4)), rng.standard_normal(2)))
     assert result.success
     assert result.objective < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore::trisplit.ConvergenceWarning")
+def test_parallel_planes_are_infeasible_however_far_the_iterates_run(rng):
+    for _ in range(40):
+        a = rng.standard_normal((1, rng.integers(2, 6)))
+        assert ts.minimize(ts.L1() + ts.Affine(a, [1]) + ts.Affine(a, [2]), max_iter=2000).status == "infeasible"
+
+
+@pytest.mark.filterwarnings("ignore::trisplit.ConvergenceWarning")
+@pytest.mark.parametrize(("stiffness", "center"), [(1e6, 1e6), (1e9, 1.0), (1e4, 1e9)])
+def test_a_prox_that_rounds_its_step_away_proves_nothing(stiffness, center):
+    distance = ts.L1(center=[0.0, center])
+    by_hand = ts.Proximable(lambda v, step: distance.center + ts.L1().prox(v - distance.center, step), distance)
+    result = ts.minimize(ts.LeastSquares([[stiffness, 0], [stiffness, 0]], [0, 2]) + by_hand, max_iter=2000)
+    assert not result.success or result.objective == pytest.approx(1, abs=1e-3)
+
+
+def test_a_users_functions_are_called_only_where_they_are_defined():
+    def value(x):
+        return sum(math.sqrt(entry) ** 3 for entry in x) + x @ [1, -1]
+
+    smooth = ts.Smooth(value, lambda x: np.array([1.5 * math.sqrt(entry) for entry in x]) + np.array([1, -1]))
+    assert ts.minimize(smooth + ts.NonNegative(), np.ones(2)).objective == pytest.approx(-4 / 27)
+    barrier = ts.Smooth(lambda x: -sum(map(math.log, x)), lambda x: -1 / x)
+    assert ts.minimize(barrier + ts.Simplex(), np.float32([0.3, 0.7])).objective == pytest.approx(math.log(4))
+
+
+def test_a_kernel_that_was_saved_with_few_decimals_is_still_convex(rng):
+    points = rng.random(300)
+    kernel = np.exp(-(np.subtract.outer(points, points) ** 2)).round(9)
+    assert ts.minimize(ts.Quadratic(kernel, -points) + ts.Box(0, 1)).success

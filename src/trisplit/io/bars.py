@@ -26,7 +26,7 @@ _ADJUSTED = rf"{_CHANGED}({_CLOSE}|{_PRICE})?|({_CLOSE}|{_PRICE}){_CHANGED}|totr
 _PRICES = [re.compile(rf"\d?({kind})(usd|eur|gbp)?") for kind in (_ADJUSTED, _CLOSE, _LAST, _PRICE)]
 _OTHERS = re.compile(
     r"\d?(adj(usted)?|px|total)?(open|high|low|vol(umen?)?)|change|chg|openint|dividends?|(stock)?splits?|marketcap"
-    r"|sharesoutstanding|totalnetassets|shrout"
+    r"|sharesoutstanding|totalnetassets|shrout|permno"
 )
 _IN_NAME = r"(adj(?:usted)?[ ._]?close|adjusted|close|price|open|high|low|volume)"
 _WITH_TICKER = [  # Each with the group that holds the field.
@@ -39,10 +39,13 @@ _SAMPLE = 300  # Rows from which the values are judged.
 _NEARLY_ALL = 0.97  # Real downloads have a few rows whose high is below their close.
 _WIDEST_BAR = 8  # High less low, in typical daily moves. Assets that never cross lie further apart.
 _TOGETHER = 0.3  # The least correlation between the moves of a high and of its low.
+_CROSSINGS = 0.3  # Of the rows. An open and a close change places on half of the days, and two assets seldom.
+_ERRATIC = 0.05  # A volume changes by more than this on most days.
 _MANY_ROWS = 100  # Assets that stay so close for so long would cross, however they move.
 _FEWEST_ROWS = 10  # Fewer show a bar only beside a volume.
 _FEW_COLUMNS = 12  # Up to this many, any four may be a bar. Beyond, neighbours only.
 _IN_STEP, _MOST_DAYS = 0.02, 0.8  # Two columns whose moves differ by this share, on this share of the days.
+_BAR_ALONE = 6  # Columns. Among more, a few rows may look like a bar by chance.
 _CLEARLY = 0.7  # An open is this much nearer the last close than a close is to the last open.
 
 
@@ -69,22 +72,24 @@ def _unmerged(row: list[str]) -> list[str]:
 def _fields_and_tickers(table: Table, stem: str) -> tuple[list[str], list[str]] | None:
     """Where the header tells, which field of which ticker each column holds."""
     rows = [_unmerged(row) for row in table.headers]
-    of_fields = [row for row in rows if 2 * sum(map(_is_field, row)) >= len(row)]
-    if of_fields and (len(rows) > 1 or len(rows[0]) == 1 or not _is_one_name(rows[0])):
+    of_fields = list(filter(_names_fields, rows))
+    if of_fields and (len(rows) > 1 or len(rows[0]) > 1):
         others = [row for row in rows if row not in of_fields] or of_fields[1:]
         return of_fields[0], others[-1] if others else [stem] * len(rows[0])
     for pattern, field in _WITH_TICKER:
         matches = [(name, re.fullmatch(pattern, name, re.IGNORECASE)) for name in table.names or []]
         # A name that does not match is an asset's price. If all are prices, the names stay as they are.
         fields = [match[field] if match else "close" for _, match in matches]
-        if 2 * sum(bool(match) for _, match in matches) > len(matches) and None in map(_rank, fields):
-            return fields, [match[3 - field] if match else name for name, match in matches]
+        tickers = [match[3 - field] if match else name for name, match in matches]
+        priced = {ticker for ticker, its_field in zip(tickers, fields) if _rank(its_field) is not None}
+        if None in map(_rank, fields) and priced == set(tickers):
+            return fields, tickers
     return None
 
 
-def _is_one_name(row: list[str]) -> bool:
-    """LOW, OPEN and LAST are tickers too, so one such name among others proves nothing."""
-    return sum(map(_is_field, row)) == 1 and plain_name(next(filter(_is_field, row))) not in ("close", "adjclose")
+def _names_fields(row: list[str]) -> bool:
+    """LOW, OPEN and LAST are tickers too, so unless there is a close, it takes most of the names."""
+    return 2 * sum(map(_is_field, row)) + any(_rank(name) in (0, 1) for name in row) > len(row)
 
 
 def _roughly(grid: Grid) -> Array:
@@ -96,13 +101,23 @@ def _roughly(grid: Grid) -> Array:
     return np.array(columns).T
 
 
-def _is_bar(values: Array) -> tuple[int, int] | None:
+def _overnight(values: Array, pair: tuple[int, int]) -> list[float]:
+    """For each of two columns, the usual move from it to the other's next row. It is small from a close to an open."""
+    return [float(np.nanmean(np.abs(values[1:, start] - values[:-1, end]))) for end, start in (pair, pair[::-1])]
+
+
+def _is_bar(values: Array, has_volume: bool) -> tuple[int, int] | None:
     """The two of four columns that lie between the other two, if those are a high and a low."""
     values = values[(values > 0).all(axis=1)]
     if len(values) < 3:
         return None
     low, first, second, high = np.argsort(values.mean(axis=0)).tolist()
     if ((values[:, high] == values.max(axis=1)) & (values[:, low] == values.min(axis=1))).mean() < _NEARLY_ALL:
+        return None
+    sides = np.sign(values[:, first] - values[:, second])
+    jumps = _overnight(values, (first, second))
+    are_linked = len(values) >= 2 * _FEWEST_ROWS and min(jumps) < _CLEARLY**2 * max(jumps)
+    if not (has_volume or are_linked) and np.count_nonzero(np.diff(sides[sides != 0])) < _CROSSINGS * len(values):
         return None
     moves, ranges = np.diff(np.log(values), axis=0), np.log(values[:, high] / values[:, low])
     together = moves[:, high] @ moves[:, low] > _TOGETHER * np.linalg.norm(moves[:, high]) * np.linalg.norm(
@@ -115,33 +130,39 @@ def _is_bar(values: Array) -> tuple[int, int] | None:
 def _inside_a_bar(values: Array) -> tuple[int, int] | None:
     with np.errstate(invalid="ignore"):
         whole, levels = (values % 1 == 0).all(axis=0), np.fmax.reduce(values, axis=0)
-    if (
-        len(values) < _FEWEST_ROWS
-        and not (whole & (levels > 10 * np.fmin.reduce(np.where(levels > 0, levels, np.nan)))).any()
-    ):
+        is_erratic = (np.abs(np.diff(values, axis=0)) > _ERRATIC * values[1:]).mean(axis=0) > 0.5
+    is_large = whole & (levels > 10 * np.fmin.reduce(np.where(levels > 0, levels, np.nan)))
+    if len(values) < _FEWEST_ROWS and not is_large.any():
         return None
+    has_volume = bool((is_large & (is_erratic | (len(values) < _FEWEST_ROWS))).any())
     width = values.shape[1]
+    if not has_volume and width > _BAR_ALONE and len(values) < 2 * _FEWEST_ROWS:
+        return None
     few = (
         itertools.combinations(range(width), 4)
         if width <= _FEW_COLUMNS
         else (range(j, j + 4) for j in range(width - 3))
     )
     for four in map(list, few):
-        if levels[four].max() < 2 * levels[four].min() and (inside := _is_bar(values[:, four])):
+        if levels[four].max() < 2 * levels[four].min() and (inside := _is_bar(values[:, four], has_volume)):
             return four[inside[0]], four[inside[1]]
     return None
 
 
 def price_by_values(grid: Grid, names: Sequence[str], *, oldest_first: bool) -> int | None:
     """The close, or the adjusted close, if the values are one asset's bars; whatever language names them."""
-    if grid.cells.shape[1] < 4:
+    if grid.cells.shape[1] < 4 or len(grid.cells) < 3:
         return None
     values = _roughly(grid.part(slice(_SAMPLE if grid.cells.shape[1] <= _FEW_COLUMNS else 2 * _FEWEST_ROWS)))
     values = values if oldest_first else values[::-1]
     if (inside := _inside_a_bar(values)) is None:
         return None
+    if len(names) > _FEW_COLUMNS:  # It has seen a few rows of many columns, so it looks again at more of these.
+        near = grid.part(slice(_SAMPLE), slice(max(min(inside) - 3, 0), max(inside) + 4))
+        if _inside_a_bar(_roughly(near)) is None:
+            return None
     close = named_price(names) if len(names) <= _FEW_COLUMNS else None
-    jumps = [np.nanmean(np.abs(values[1:, start] - values[:-1, end])) for end, start in (inside, inside[::-1])]
+    jumps = _overnight(values, inside)
     if close is None and (min(jumps) > _CLEARLY * max(jumps) or len(names) > _FEW_COLUMNS):
         raise grid.source.error(
             f"{names[inside[0]]}, {names[inside[1]]} and two more look like one asset's open, close, high and low; "

@@ -13,14 +13,12 @@ from trisplit.io.grid import Grid, label
 from trisplit.io.numbers import is_gap, plain_numbers
 
 _PARTS = {"year": "year", "jahr": "year", "month": "month", "monat": "month", "day": "day"}
+_PARTS |= {"quarter": "quarter", "week": "week"}
 _COUNTER = re.compile(r"n|no|nr|obs|row|index|count(er)?|unnamed0")
 _MONTH = re.compile(r"(0?[1-9]|1[0-2])\.(19|20)\d\d")
 _TICKERS = ("T", "DT", "DAY", "DATA", "TIME", "N", "NO", "NR", "ROW")
 _DEEPEST_HEADER = 10
-_FEWEST_ROWS, _MANY_ROWS = (
-    5,
-    30,
-)  # In fewer, a price may well rise throughout. The second is for a name that is a ticker too.
+_FEWEST_ROWS = 5  # In fewer, a price may well rise throughout.
 _LEFTMOST = 12  # Columns among which unnamed ones are looked at.
 # Counts since an origin, which are believed from 1954 to 2064 for days, and from 1973 to 2096 for the others.
 _COUNTS = [(20_000, 60_000, "D", "1899-12-30"), (1e8, 4e9, "s", "unix"), (1e11, 4e12, "ms", "unix")]
@@ -60,15 +58,18 @@ def _runs_one_way(values: Array) -> bool:
     return len(values) >= _FEWEST_ROWS and bool((steps > 0).all() or (steps < 0).all())
 
 
-def _is_clock(column: Column, name: str) -> bool:
-    """T and DAY are tickers too, so the values must agree with the name."""
+def _is_clock(column: Column, name: str, *, is_needed: bool, is_ticker: bool) -> bool:
+    """T and DAY are tickers too, so the values must agree with the name; the more so if the table has its dates."""
     values = plain_numbers(column.cells)
     if values is None:
         return name in _PARTS or all(re.fullmatch(r"\d\d?:\d\d.*", label(cell)) for cell in column.cells)
-    if _COUNTER.fullmatch(name):
-        return _runs_one_way(values) and set(np.abs(np.diff(values))) == {1}
-    is_part = name in (*_PARTS, "week", "quarter") and not (values % 1).any()
-    return is_part or _runs_one_way(values) or all(_MONTH.fullmatch(label(cell)) for cell in column.cells)
+    is_whole = not (values % 1).any()
+    if name in _PARTS and is_whole and (is_needed or not is_ticker):
+        return True
+    if _COUNTER.fullmatch(name) or is_ticker:
+        return _runs_one_way(values) and set(np.abs(np.diff(values))) == {1} and values.min() in (0, 1)
+    is_month = all(_MONTH.fullmatch(label(cell)) for cell in column.cells)
+    return is_month or (_runs_one_way(values) and (is_needed or is_whole))
 
 
 def _joint_dates(clocks: dict[str, Column], dates: Column | None) -> list[str] | None:
@@ -80,6 +81,11 @@ def _joint_dates(clocks: dict[str, Column], dates: Column | None) -> list[str] |
     if "year" in texts and "month" in texts:
         joint = ["-".join(parts) for parts in zip(*(texts[part] for part in ("year", "month", "day") if part in texts))]
         return joint if all(map(is_date, joint)) else None
+    if "year" in texts and "quarter" in texts:
+        joint = [f"{year}Q{quarter[-1]}" for year, quarter in zip(texts["year"], texts["quarter"])]
+        return joint if all(map(is_date, joint)) else None
+    if "year" in texts and "week" in texts:  # No dates, but numbers in the right order.
+        return [f"{year}0{week:0>2}" for year, week in zip(texts["year"], texts["week"])]
     for name, column in clocks.items():
         if all(map(_MONTH.fullmatch, texts[_PARTS.get(name, name)])):
             return [text.replace(".", "/") for text in texts[_PARTS.get(name, name)]]
@@ -99,8 +105,12 @@ def with_one_clock(grid: Grid) -> Grid:
     timely = [j for j, name in enumerate(names) if names_dates(name) or _COUNTER.fullmatch(name)]
     columns = {j: Column(body, j, names[j]) for j in sorted({*timely, *range(min(_LEFTMOST, len(names)))})}
     dated = next((j for j, column in columns.items() if column.kind is Kind.DATES), None)
-    timely = [j for j in timely if grid.cells[row, j] not in _TICKERS or len(body.cells) >= _MANY_ROWS or not j]
-    clocks = [j for j in timely if columns[j].kind in (Kind.NUMBERS, Kind.TEXT) and _is_clock(columns[j], names[j])]
+    clocks = [
+        j
+        for j in timely
+        if columns[j].kind in (Kind.NUMBERS, Kind.TEXT)
+        and _is_clock(columns[j], names[j], is_needed=dated is None, is_ticker=grid.cells[row, j] in _TICKERS)
+    ]
     joint = _joint_dates({names[j]: columns[j] for j in clocks}, None if dated is None else columns[dated])
     if dated is None and joint is None:
         dated = next((j for j in clocks if len(columns[j].distinct[1]) == len(body.cells)), None)
@@ -119,6 +129,10 @@ def with_one_clock(grid: Grid) -> Grid:
     grid = grid.part(columns=[first, *(j for j in range(len(names)) if j not in (first, *others))])
     grid.source.indexed = True
     if joint is None:
+        if first in clocks:
+            grid.source.notice(
+                f"{grid.cells[row, 0]} counts the periods, and is no asset; --no-row-labels changes that"
+            )
         return grid
     if dated is None and not others and not is_text(body.cells[0, first]):
         grid.source.notice(f"{label(body.cells[0, first])} under {grid.cells[row, 0]} is read as {joint[0]}, and so on")

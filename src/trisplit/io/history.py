@@ -21,6 +21,8 @@ from trisplit.io.sections import read_grid
 from trisplit.io.source import Source
 from trisplit.io.tables import Table, checked_names, read_table, without_repeated_header, without_totals
 
+_LONGEST_CYCLE = 53  # Smaller numbers out of order may be months or weeks that run through a new year.
+
 
 @dataclass
 class History:
@@ -48,7 +50,8 @@ def _time_order(table: Table) -> tuple[Array, Labelled, bool]:
         if not is_ordered and all(packed):
             spelt = ["/".join(parts.groups()) for parts in packed if parts]
             return _time_order(replace(table, row_labels=spelt, dated=True))
-        return np.argsort(index, kind="stable"), index, False
+        if is_ordered or index.max() > _LONGEST_CYCLE:
+            return np.argsort(index, kind="stable"), index, False
     if table.names and 2 * sum(map(is_date, table.names)) > len(table.names):
         raise source.error("the dates run across the top; transpose the table, so that each row is a period")
     found = (
@@ -104,7 +107,7 @@ def _from_blocks(blocks: list[tuple[str, Grid]], layout: str | None, price: str 
         if not part.dated:
             raise source.error("the assets have dates of their own, to be joined on; give --day-first or --month-first")
         for name in part.frame.columns:
-            unnamed = part.frame.shape[1] == 1 and (title or name == source.stem)
+            unnamed = part.frame.shape[1] == 1 and (title or name == source.stem or name in owners)
             if (new := (title or str(number)) if unnamed else name) in owners:
                 raise source.error(f"two columns are named {new!r}; rename one")
             owners[new] = part, name

@@ -16,6 +16,7 @@ _STEADY = 5  # A price is at least this many times its usual move.
 _NEAR_ONE = 0.7, 1.4  # The levels of price relatives.
 _LIVELY, _JUMPY, _WILD = 0.1, 0.25, 0.4  # Usual moves in a period: of few assets, of hardly any, and of none.
 _LEAP, _USUAL_MOVES = 0.6, 25  # A price that changes by this logarithm, and this many of its usual moves, is suspect.
+_LEAST_VOLUME = 500  # An index of volatility, which jumps about too, stays far below.
 _HIGHEST_YIELD = 20  # In percent. A column of higher values holds prices.
 _HIGHEST_RATE = 0.5  # For a year. A higher one was not meant for one period.
 
@@ -53,7 +54,7 @@ def kind_of(source: Source, frame: Labelled) -> str:
         raise source.error(f"values near 1 may be prices or price relatives; {flags}")
     if np.nanmax(values) >= 1 and (jumps / levels).median() > _WILD:
         raise source.error(f"these values jump too much for prices, and may be returns in percent; {flags}")
-    volumes = frame.columns[(jumps / levels > _LIVELY) & (roughnesses > _WALK)]
+    volumes = frame.columns[(jumps / levels > _LIVELY) & (roughnesses > _WALK) & (levels > _LEAST_VOLUME)]
     if is_long and len(volumes) and (roughnesses < _WALK / 2).any():
         raise source.error(
             f"{listed(volumes)} jump(s) about as a volume does, and no price; give --exclude, or --kind prices"

@@ -66,7 +66,7 @@ def _asset_column(columns: list[Column], dates: int) -> int | None:
     stride = 1 + count // _ENOUGH_ROWS
     for place, column in enumerate(columns):
         named = _names_assets(column)
-        if place == dates or (column.name and names_dates(column.name) and column.kind is Kind.TEXT):
+        if place == dates or (column.name and names_dates(column.name) and column.name != "T"):
             continue
         if not (column.kind is Kind.TEXT or (column.is_whole and (named or len(columns) == 3))):
             continue

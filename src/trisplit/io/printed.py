@@ -181,6 +181,10 @@ def from_list(grid: Grid) -> Grid | None:
     grid = grid.packed()
     if not 3 <= grid.cells.shape[1] <= _WIDEST_LIST or len(grid.cells) < 2 or not (kept := _list_columns(grid)):
         return None
+    if len(grid.cells) == grid.cells.shape[1] + 1 and list(map(label, grid.cells[0])) == list(
+        map(str, range(len(grid.cells) - 1))
+    ):
+        return None  # A square frame under pandas' header.
     top = grid.cells[0, kept]
     has_header = is_text(top[2]) or top[0] == top[1] == "" or bool(grid.source.hints.header)
     body = grid.part(slice(int(has_header), None), kept)

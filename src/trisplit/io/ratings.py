@@ -46,7 +46,16 @@ def _candidates(header: Array) -> list[list[int]]:
 
 
 def _named_columns(header: Array) -> list[int | None]:
-    return [found[0] if found else None for found in _candidates(header)]
+    return [min(found, default=None) for found in _candidates(header)]
+
+
+def _telling_columns(grid: Grid) -> list[int | None]:
+    """The first that is so named; but an identifier rather than a name that does not tell the same rows apart."""
+    named, body = _named_columns(grid.cells[0]), grid.part(slice(1, None))
+    for role, found in enumerate(_candidates(grid.cells[0])[:2]):
+        if len(set(found)) > 1 and not np.array_equal(body.distinct(min(found))[0], body.distinct(found[0])[0]):
+            named[role] = found[0]
+    return named
 
 
 def _columns_under(grid: Grid, width: int) -> list[int]:
@@ -56,7 +65,7 @@ def _columns_under(grid: Grid, width: int) -> list[int]:
         if len(wanted) != 3 or not set(wanted) <= set(names):
             raise grid.source.error(f"--columns takes USER,ITEM,RATING from among {', '.join(names)}")
         return [names.index(name) for name in wanted[:width]]
-    named = _named_columns(grid.cells[0])[:width]
+    named = _telling_columns(grid)[:width]
     plain = _plain_names(grid.cells[0])
     spare = [i for i in range(len(names)) if i not in named and not re.fullmatch(_NOT_A_ROLE, plain[i])]
     if len(names) == width:
@@ -83,7 +92,7 @@ def _begins_with_triplets(cells: Array) -> bool:
     users, items, levels = (len(set(column)) for column in cells[:, :3].T)
     are_whole = all(is_text(cell) or re.fullmatch(_WHOLE, label(cell)) for cell in cells[:, :2].flat)
     are_distinct = len({tuple(pair) for pair in cells[:, :2]}) == len(cells) >= _FEWEST_COUNTED
-    return are_whole and are_distinct and max(users, items) < len(cells) and levels <= _MOST_LEVELS
+    return are_whole and are_distinct and 2 * levels <= max(users, items) < len(cells) and levels <= _MOST_LEVELS
 
 
 def _has_index(grid: Grid) -> bool:

@@ -67,6 +67,7 @@ def _is_quantity(column: Column, place: int) -> bool:
         and column.name is not None
         and names_labels(column.name)
         and len(column.distinct[1]) == len(column.cells)
+        and not any(map(is_gap, cells))
     )
     return column.kind in (Kind.NUMBERS, Kind.EMPTY) and not (is_code or is_label)
 

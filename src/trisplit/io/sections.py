@@ -15,9 +15,10 @@ from trisplit.io.text import text_grid
 from trisplit.io.workbooks import UNSAVED, parquet_grid, workbook_grid
 
 _DEEPEST_HEADER = 30  # Rows after a break within which a table's numbers begin.
+_LONGEST_LOOK = 2000  # Rows that tell whether a column has numbers.
 _WIDEST_LOOK = 50  # Cells of a row that tell what it is.
 _DENSE, _SPARSE = 0.9, 0.5  # Shares of cells that are filled: in a table, and at most in the rows beside it.
-_PHRASE, _SENTENCE = r"[ :#]", r"[:#]|^\*|(\S+ ){4}|\S+ \S+\.$"  # What tells a last line of text from a label.
+_PHRASE, _SENTENCE = r"[ :#]", r"[:#]|^\*|(\S+ ){4}"  # What tells a last line of text from a label.
 _SHORTEST_SERIES = 0.2  # Of the rows. A named column beside the table that ends sooner is a side calculation.
 
 
@@ -51,7 +52,7 @@ def read_whole(source: Source) -> Grid:
     rows = whole.cells[whole.filled.any(axis=1)]
     has_header = whole.cells.shape[1] > 1 and bool(whole.filled[0, 1:].all())
     # Another table would begin with names where this one has numbers.
-    numeric = [j for j in range(1, rows.shape[1]) if any(map(is_number, rows[1 : 1 + _DEEPEST_HEADER, j]))]
+    numeric = [j for j in range(1, rows.shape[1]) if any(map(is_number, rows[1:_LONGEST_LOOK, j]))]
     if not has_header or source.hints.table or not numeric or any(all(map(is_text, row)) for row in rows[1:, numeric]):
         return read_grid(source, whole)
     return _with_saved_values(_without_notes(whole, _SENTENCE))
@@ -99,7 +100,9 @@ def _sections(grid: Grid) -> list[_Section]:
         if sections and not named:
             sections[-1] = sections[-1]._replace(end=end)
         else:
-            lone = [row for row in range(start, first) if _is_title(grid, row, first)]
+            # Below the header, a lone label is an empty row.
+            headers = [row for row in range(start, first) if _is_header(grid.cells[row]) and grid.delimiter != " "]
+            lone = [row for row in range(start, headers[-1] if headers else first) if _is_title(grid, row, first)]
             top = lone[-1] + 1 if lone else start if named or header is None else header[0]
             sections.append(_Section(_line(grid, lone[-1]) if lone else title, top, end))
         title, header = "", None

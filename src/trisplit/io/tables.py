@@ -18,7 +18,8 @@ from trisplit.io.source import Source
 _FEWEST_YEARS = 5  # Numbers of four digits that count up for so long are years, and not prices.
 _LONGEST_SUMMARY = 12  # Rows.
 _SAMPLE = 200  # Rows against which a header of numbers is held.
-_FEWEST_LABELS = 8  # Whole numbers that rise for so long, beside columns with gaps, number the rows.
+_FEWEST_LABELS = 8  # Whole numbers that rise for so long, beside ratings with gaps, number the rows.
+_MOST_LEVELS = 12  # Of such ratings.
 _UNITS = re.compile(
     r"\(?(usd|eur|gbp|gbx|jpy|chf|cad|aud|cny|hkd|inr|sek|u?s?[$€£¥%]|price|index|points)\)?", re.IGNORECASE
 )
@@ -86,7 +87,8 @@ def _summary_rows(grid: Grid) -> int:
     words = list(itertools.takewhile(lambda name: name and not re.search(r"\d", name), reversed(names)))
     if 0 < len(words) < len(names) - 1 and not set(words) & set(grid.cells[0]):
         steps = np.diff(grid.row_numbers[-len(words) - 2 :])
-        if is_date(names[-1 - len(words)]) or _SUMMARY.fullmatch(words[-1]) or steps[1] > steps[0]:
+        is_dated = all(map(is_date, names[1 : -len(words)])) and len(set(names[1 : -len(words)])) > len(words) / 2 + 1
+        if is_dated or _SUMMARY.fullmatch(words[-1]) or steps[1] > steps[0]:
             return len(words)
     is_total = len(grid.cells) > 2 and _SUMMARY.fullmatch(names[-1])
     return int(bool(is_total) and names[-1] not in [*grid.cells[0], *grid.cells[:-1, 0]])
@@ -132,6 +134,12 @@ def without_repeated_header(grid: Grid) -> Grid:
     return grid.part(~np.isin(np.arange(len(grid.cells)), repeats)) if repeats else grid
 
 
+def _may_be_names(corner: str, cells: Array) -> bool:
+    """Under a label such as NO or Index they may be a row's values instead."""
+    names = [label(cell) for cell in cells]
+    return corner not in ("NO", "T") and "" not in names and len(set(names)) == len(names)
+
+
 def _first_data_row(grid: Grid, labels: int) -> int:
     cells = grid.cells
     dated = labels > 0 and _column(grid, labels - 1).kind is Kind.DATES
@@ -142,6 +150,7 @@ def _first_data_row(grid: Grid, labels: int) -> int:
         if _mostly(line[labels:], is_number):
             # Numbers can be names too, such as Tokyo's tickers, under a corner that is no label.
             corner = names_labels(first) and (labels or first) and row + 1 < len(cells)
+            corner = corner and (dated or not labels or _may_be_names(first, line[labels:]))
             if not corner and not (dated and row == 0 and not re.search(r"\d", first)):
                 return row
         elif row and not is_gap(first) and not names_labels(first) and all(map(is_gap, line[labels:])):
@@ -224,8 +233,15 @@ def _first_column_is_labels(grid: Grid, start: int, square: bool) -> bool:
     whole = all(name.isdigit() for name in names) and len(set(names)) == len(names)
     if whole and not (start or square) and len(names) >= _FEWEST_YEARS and all(len(name) == 4 for name in names):
         return set(np.diff(np.array(names, int))) in ({1}, {-1})
-    if whole and start and len(names) >= _FEWEST_LABELS and not grid.filled[start:, 1:].all(axis=0).any():
-        return bool(names_labels(corner) or (np.diff(np.array(names, float)) > 0).all())
+    if whole and start and not square and not names_labels(corner):
+        is_rising = len(names) >= _FEWEST_LABELS and bool((np.diff(np.array(names, float)) > 0).all())
+        are_ratings = (
+            is_rising
+            and len(set(grid.cells[start:_SAMPLE, 1:].flat)) <= _MOST_LEVELS < grid.filled[start:, 1:].sum() / 2
+        )
+        if has_header_of_numbers(grid) or (are_ratings and not grid.filled[start:, 1:].all(axis=0).any()):
+            grid.source.notice(f"the numbers under {corner} are taken for row labels; --no-row-labels changes that")
+            return True
     return bool(names_labels(corner)) and whole
 
 

@@ -29,6 +29,8 @@ def _delimiter(text: str) -> str:
     sample = [re.sub(r'"[^"]*"', "", line[:20_000]).strip(" ") for line in lines]
     share = {c: sum(c in line for line in sample) / len(sample) for c in ("\t", "::", ";", "|", ",")}
     most = max(share.values())
+    if len({line.count(",") for line in sample}) == 1 < len(sample) and share[","]:
+        share = {c: part for c, part in share.items() if c in sample[0]}  # Any other then stands inside the cells.
     return next(c for c in share if share[c] >= 0.7 * most) if most >= 0.3 else " "
 
 
@@ -106,7 +108,7 @@ def _typed_grid(source: Source, data: bytes, separator: str, height: int) -> Gri
 def text_grid(source: Source) -> Grid:
     text, source.text = source.text, ""
     text = _on_single_lines(text) if '"' in text else text
-    text, comments = re.subn(r"(?m)^# .*", "", text) if "#" in text else (text, 0)
+    text, comments = re.subn(r"(?m)^# (?!\d+[,;\t]).*", "", text) if "#" in text else (text, 0)
     if comments:
         source.notice(f"{comments} line(s) that begin with '# ' are left out as comments")
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(source.hints.delimiter or "", source.hints.delimiter)

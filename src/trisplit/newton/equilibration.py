@@ -63,11 +63,16 @@ def measured_diagonal(gradient: Callable[[Array], Array], x: Array, value: float
     units = np.full(x.shape, norm(x) / math.sqrt(value) if value and x.any() else 1.0)
     for attempt in range(_MEASURING_ROUNDS):
         length = _PROBE * norm(x / units) + _PROBE * math.sqrt(value) * bool(attempt) or _PROBE
+        moves = [length * units * rng.standard_normal(x.shape) for _ in range(_PROBES)]
+        # Both ways, as a bound may block one; and never across 0, where many functions end.
+        points = [
+            np.where(x >= 0, np.maximum(x + side * move, x / 2), x + side * move) for move in moves for side in (1, -1)
+        ]
         try:
-            changes = [gradient(x + length * units * rng.standard_normal(x.shape)) - at_x for _ in range(_PROBES)]
+            changes = [gradient(point) - at_x for point in points]
         except NonFiniteError:
             break
-        rows = np.sqrt(sum(change**2 for change in changes) / _PROBES)
+        rows = np.sqrt(sum(change**2 for change in changes) / len(changes))
         is_clear = rows > ROUNDING * precision * np.abs(at_x)
         units = np.where(is_clear, np.sqrt(length * units / np.where(is_clear, rows, 1)), units)
         diagonal = np.where(is_clear, units**-2, 0.0)

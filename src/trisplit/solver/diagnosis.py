@@ -164,9 +164,11 @@ def _at_infinity(block: Block, point: Array, form: Form) -> list[Block]:
 
 
 class Diagnosis:
-    def __init__(self, form: Form, options: Options) -> None:
+    def __init__(self, form: Form, options: Options, feasible: bool) -> None:
+        """An iterate never shows that the problem is ``feasible``, as any miss is small beside one that ran away."""
         self._form, self._options = form, options
-        self.feasible = self._unconstrained = not any(block.term.constrains for block in form.blocks)
+        self._feasible = feasible or not any(block.term.constrains for block in form.blocks)
+        self._seems_feasible = False
         self.bounded, self._finish_seen = False, options.method is not None
         self._feasible_point: Array | None = None
         self._review = _FIRST_REVIEW
@@ -174,12 +176,13 @@ class Diagnosis:
 
     def note(self, verdict: Verdict) -> None:
         self._error = min(self._error, verdict.error)
+        self._seems_feasible = verdict.infeasibility <= self._options.tol
 
     def review(self, current: Callable[[], Pairs], iteration: int, newton: bool) -> Finding | None:
         self._finish_seen |= newton
         if not self._finish_seen and iteration < _WITHOUT_FINISH:
             return None
-        if iteration < self._review or (self.feasible and self.bounded):
+        if iteration < self._review or (self.bounded and (self._feasible or self._seems_feasible)):
             return None
         stalled = not self._error < _PROGRESS * self._error_before
         self._review, self._error_before = 2 * iteration, self._error
@@ -190,20 +193,26 @@ class Diagnosis:
             return None
         try:
             pairs = current()
-            finding = None if self.feasible else self._infeasible(pairs.x, steps)
-            finding = finding or (None if self.feasible else self._infeasible(np.zeros_like(pairs.x), steps))
-            return finding or (self._unbounded(pairs, steps) if self.feasible and not self.bounded else None)
+            finding = None if self._feasible or self._seems_feasible else self._infeasible(pairs.x, steps)
+            may_be_unbounded = (self._feasible or self._seems_feasible) and not self.bounded
+            return finding or (self._unbounded(pairs, steps) if may_be_unbounded else None)
         except NonFiniteError:  # The search went where the iterates never would.
             return None
 
     def _infeasible(self, x: Array, steps: int) -> Finding | None:
+        """Seeks a certificate or a feasible point from 0, and failing both, a certificate from x."""
+        finding = self._searched(np.zeros_like(x), steps)
+        return finding if finding or self._feasible or not x.any() else self._searched(x, steps)
+
+    def _searched(self, x: Array, steps: int) -> Finding | None:
         search = _ConstraintsAlone(self._form, self._options)
         blocks = search.form.blocks
         points = [block.term.prox_at(block.image(x), 1.0) for block in blocks]
         verdict = search.run(Pairs(x, points, [np.zeros(block.shape) for block in blocks]), steps).verdict
         if verdict is None or verdict.details is None:
             if verdict is not None and verdict.infeasibility <= FEASIBILITY * self._options.tol:
-                self.feasible, self._feasible_point = True, verdict.x
+                self._seems_feasible = True
+                self._feasible, self._feasible_point = not x.any(), verdict.x
             return None
         duals = [np.zeros(block.shape) for block in self._form.blocks]
         length = max(float(np.abs(dual).max()) for dual in verdict.details)
@@ -219,11 +228,9 @@ class Diagnosis:
         if verdict is None or verdict.details is None:
             self.bounded = verdict is not None and verdict.error == 0
             return None
-        if not self._unconstrained:
-            # Far along a ray, every miss is small beside x. So the feasible point is sought from 0.
-            self._feasible_point = None
-            finding = self._infeasible(np.zeros_like(pairs.x), steps)
-            if self._feasible_point is None:
+        if not self._feasible:
+            finding = self._searched(np.zeros_like(pairs.x), steps)
+            if not self._feasible:
                 return finding
         cause = (
             "Diverged: the objective is unbounded below (or the inclusion has no zero) along the direction `ray`. "

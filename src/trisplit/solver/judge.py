@@ -66,8 +66,7 @@ class SumJudge(Judge):
         blocks = self._form.blocks
         self._only_constraints = all(block.term.indicator for block in blocks)
         self._bounder, self._conditions = Bounder(algebra), Conditions(problem, options.tol)
-        self._diagnosis = Diagnosis(self._form, options)
-        self._diagnosis.feasible |= feasible
+        self._diagnosis = Diagnosis(self._form, options, feasible)
         # A warm start may keep the violation that its own run was left with, and no more.
         self._worst_violation = _earlier_violation(options.warm_start) * 2 / _SHRUNK
         self._largest = self._first_size = 0.0
@@ -122,7 +121,6 @@ class SumJudge(Judge):
         infeasibility = rows.error / FEASIBILITY
         if rows.distance > _SHRUNK * self._worst_violation and rows.error > ROUNDING * self._form.precision:
             infeasibility = max(infeasibility, 2 * tol)
-        self._diagnosis.feasible |= infeasibility <= tol
         verdict = Verdict(pairs.x, objective, None, math.inf, Details(rows.distance, pairs.duals), "", infeasibility)
         if objective is not None and not math.isfinite(objective):
             return verdict
@@ -138,7 +136,7 @@ class SumJudge(Judge):
             near = self._is_nearly_feasible(reading) if state.newton else self._is_time_to_correct(residual, tol)
             self._prove(verdict, reading, near and not final)
         if verdict.gap is None and verdict.error <= tol and not self._only_constraints:
-            verdict.error = max(verdict.error, self._conditions.error_by_column(reading, self.size_at_zero))
+            verdict.error = max(verdict.error, self._conditions.error_by_column(reading))
         return verdict
 
     def _residual(self, state: State, reading: Reading) -> float:
@@ -200,9 +198,9 @@ class SumJudge(Judge):
         verdict.error = max(error, verdict.infeasibility)
 
     @functools.cached_property
-    def size_at_zero(self) -> float:
-        """Σ|fᵢ(0)|, which is the data's own scale; 0 if some term is not finite there."""
-        if not all(block.term.has_value for block in self._form.blocks):
+    def _size_at_zero(self) -> float:
+        """Σ|fᵢ(0)|, which is the data's own scale; 0 if some term is not finite there, or may fail there."""
+        if not self._bounder.provable or not all(block.term.has_value for block in self._form.blocks):
             return 0.0
         values = [value_off_domain(block.term, np.zeros(block.shape)) for block in self._form.blocks]
         return size if (size := sum(map(abs, values))) < math.inf else 0.0
@@ -210,8 +208,8 @@ class SumJudge(Judge):
     def _scale_of_rounding(self, reading: Reading) -> float:
         """The data's where that is known, since the parts of the objective grow with an x that has drifted away."""
         return (
-            max(self.size_at_zero, abs(reading.objective or 0.0))
-            if self.size_at_zero
+            max(self._size_at_zero, abs(reading.objective or 0.0))
+            if self._size_at_zero
             else max(self._first_size, reading.size)
         )
 

@@ -25,7 +25,7 @@ from trisplit.terms.decomposition import check_shape, data_type, is_written_with
 from trisplit.terms.term import Term
 
 _SPLIT_PATIENCE = 1000  # Evaluations. Whoever fixes the roles wants the splitting, so it gets a long run first.
-_SINGLE_ROUNDING = 8 * SINGLE  # Of the objective's scale: what float32 costs an answer that is well conditioned.
+_SPOILT, _SLIGHT = 1e-2, 16 * SINGLE  # Of the objective, which rounding x may cost; and of x.
 
 
 @shows_options
@@ -127,7 +127,7 @@ def _solve(objective: Expression | Split, x: Array, dtype: DTypeLike, options: O
             if judge.finding is not None and judge.finding.x is not None:
                 result.x, result.violation = judge.finding.x, 0.0
                 result.objective = _objective_at(problem, result.x)
-            dtype = _narrowed(result, problem, judge, dtype, options.tol)
+            dtype = dtype if result.gap is None else _narrowed(result, problem, dtype, options.tol)
     result.x = np.array(result.x, dtype)
     return result
 
@@ -139,21 +139,21 @@ def _objective_at(problem: Problem, x: Array) -> float | None:
     return sum(value_off_domain(block.term, block.image(x)) for block in blocks if not block.term.indicator)
 
 
-def _narrowed(result: Result, problem: Problem, judge: SumJudge, dtype: DTypeLike, tol: float) -> DTypeLike:
+def _narrowed(result: Result, problem: Problem, dtype: DTypeLike, tol: float) -> DTypeLike:
     """The answer's type. Its objective and gap are made those of x in that type, which stays double if it has to."""
-    if np.dtype(dtype) == np.float64 or result.objective is None or not np.isfinite(result.objective):
+    x, objective, gap = result.x, result.objective, result.gap
+    if np.dtype(dtype) == np.float64 or objective is None or gap is None:
         return dtype
-    rounded = _objective_at(problem, result.x.astype(dtype).astype(float))
+    rounded = _objective_at(problem, x.astype(dtype).astype(float))
     if rounded is None or rounded == np.inf:  # Rounding has left a domain, which a constraint allows for.
         return dtype
-    rise, size = rounded - result.objective, abs(result.objective)
-    if rise > max(tol * size, _SINGLE_ROUNDING * max(judge.size_at_zero, size)):
+    rise, size = rounded - objective, abs(objective)
+    # An exact fit is no better known than its data, whose rounding does what a slight change of x's size does.
+    if rise > max(tol, _SPOILT) * size and rounded > (_objective_at(problem, (1 + _SLIGHT) * x) or 0.0):
         result.message += " x is in double precision, as single would have spoilt it."
         return float
-    if result.gap is not None:
-        result.gap, before = max(result.gap + rise, 0.0), result.gap
-        result.message += " Rounding x to single precision has widened the gap." * (result.gap > tol * size >= before)
-    result.objective = rounded
+    result.objective, result.gap = rounded, max(gap + rise, 0.0)
+    result.message += " Rounding x to single precision has widened the gap." * (result.gap > tol * size >= gap)
     return dtype
 
 

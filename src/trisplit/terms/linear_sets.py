@@ -29,6 +29,7 @@ from trisplit.terms.sets import Box, checked_bounds
 from trisplit.terms.term import Indicator
 
 _ROWS_CHECKED = 100  # Those that miss most.
+_LOOSEST = 2e-5  # Of its levels, by which a row may miss, even in single precision.
 _CANCELLATION = 1e4  # A level that was computed as Ax may have lost this many roundings of the others.
 _BALANCING_SWEEPS = 8  # Each about halves the decades between the longest and the shortest column.
 
@@ -166,7 +167,9 @@ def _contradict(basis: Array, levels: Array, precision: float) -> bool:
     combinations = -basis[worst] @ basis.T
     combinations[np.arange(len(worst)), worst] += 1
     rounding = max(_CANCELLATION * DOUBLE, 8 * precision) * norm(levels)
-    return bool((misses[worst] > math.sqrt(precision) * np.abs(combinations) @ np.abs(levels) + rounding).any())
+    return bool(
+        (misses[worst] > min(math.sqrt(precision), _LOOSEST) * np.abs(combinations) @ np.abs(levels) + rounding).any()
+    )
 
 
 def _paired_equations(A: Array, b: Array) -> "Affine":

@@ -1,6 +1,7 @@
 """Linear and quadratic terms."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +18,7 @@ from trisplit._checks import (
     real_array,
     real_or_complex,
 )
-from trisplit._linalg import DOUBLE, ROUNDING, SINGLE, dot, eigh, eigvalsh, norm
+from trisplit._linalg import DOUBLE, ROUNDING, dot, eigh, eigvalsh, norm
 from trisplit.core.clock import CALL, READ
 from trisplit.core.complex import as_pairs
 from trisplit.core.derivatives import Derivative, Jacobian
@@ -29,8 +30,9 @@ from trisplit.terms.calculus import Parabola
 from trisplit.terms.term import Broadcasting, Term
 
 _LARGEST_DENSE = 1000  # Up to this size a sparse matrix's spectrum is found exactly.
-# A negative eigenvalue this small, beside its own entries, is the rounding of whatever computed the matrix.
+# A negative eigenvalue this small, beside the largest, is the rounding of whatever computed the matrix.
 _ROUNDED = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-10}
+_SLIVER = 1e-2  # Unless it is more than this share of its own variables' entries, which a large one would hide.
 
 
 class SquaredDistance(Parabola, Broadcasting):
@@ -97,26 +99,27 @@ class Quadratic(Term):
         self.proximable = isinstance(self.Q, np.ndarray)
         self._explicit, self.precision = matrix.explicit, matrix.precision
         self._cost = READ * matrix.cost + 6 * CALL
-        is_semidefinite = self._is_semidefinite(
-            _ROUNDED[matrix.dtype], SINGLE if matrix.dtype == np.float32 else DOUBLE
-        )
-        if not is_semidefinite:
+        if not self._is_plainly_semidefinite(_ROUNDED[np.dtype(np.float64)]):
             lowest, highest = self._spectrum_ends
-            if is_semidefinite is False or lowest < -_ROUNDED[matrix.dtype] * highest:
+            if lowest < -_ROUNDED[matrix.dtype] * highest or self._is_plainly_semidefinite(math.inf) is False:
                 raise ValueError(f"Q must be positive semidefinite, but has the eigenvalue {lowest:.6g}")
 
     @functools.cached_property
     def _magnitudes(self) -> Entries:
         return abs(self.Q)
 
-    def _is_semidefinite(self, rounded: float, precision: float) -> bool | None:
-        """By diagonal dominance or by Cholesky, with each variable in its own units; ``None`` if neither can tell."""
+    def _is_plainly_semidefinite(self, rounded: float) -> bool | None:
+        """By diagonal dominance or by Cholesky, which are far quicker than the spectrum; ``None`` if they cannot tell.
+
+        Each diagonal entry may fall short by ``rounded`` times the largest, and by no more than a sliver of itself.
+        """
         if not self._explicit:
             return None
         diagonal, sums = self.Q.diagonal(), self._magnitudes @ np.ones(len(self.q))
         if (2 * diagonal >= sums).all():
             return True
-        used, slack = np.flatnonzero(sums), rounded * np.abs(diagonal) + ROUNDING * precision * sums.max()
+        own = _SLIVER * np.abs(diagonal) + ROUNDING * DOUBLE * sums.max()
+        used, slack = np.flatnonzero(sums), np.minimum(own, rounded * (np.abs(diagonal).max() or 1.0))
         if not self.proximable and len(used) > _LARGEST_DENSE:
             return False if (diagonal < -slack).any() else None
         block = self.Q[used][:, used]
