@@ -21,7 +21,7 @@ from trisplit.newton.form import Block, Pairs
 from trisplit.solver.correction import Correction, FreeColumns
 
 _PASSES = 8  # Of the correction. Each can find that a few more multipliers have reached the edge of their domain.
-_LONG_STEP = 1e12  # At which a prox reaches its term's minimiser.
+LONG_STEP = 1e12  # At which a prox reaches its term's minimiser.
 _INFINITESIMAL = 2.0**-100  # A slope this small is inside any dual ball, if the term has such slopes at all.
 
 
@@ -194,7 +194,7 @@ class Bounder:
 def confirmed(term: Function, point: Array, slope: Array) -> tuple[Array, Array]:
     """The same pair, if the slope is a subgradient there. A short step can round away, so a long one checks it."""
     value, length = 0.0 if term.indicator else abs(term.value_at(point)), norm(slope)
-    step = max(norm(point) / length, value / length**2) if length**2 else _LONG_STEP
+    step = max(norm(point) / length, value / length**2) if length**2 else LONG_STEP
     if not 0 < step < math.inf:
         return point, slope
     moved = term.prox_at(point + step * slope, step)

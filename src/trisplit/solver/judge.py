@@ -26,6 +26,7 @@ from trisplit.solver.options import Options
 from trisplit.solver.problem import Problem
 from trisplit.solver.reading import Reading, lower, read, rounding
 from trisplit.solver.result import Result, Status
+from trisplit.solver.scrutiny import Scrutiny
 
 _SHRUNK = 0.1  # A violation that is small beside x must also have been seen to fall by this much.
 _VANISHED = 1e-9  # When x has shrunk by this much, 0 is tried in its place: nothing is relative to that.
@@ -66,6 +67,7 @@ class SumJudge(Judge):
         blocks = self._form.blocks
         self._only_constraints = all(block.term.indicator for block in blocks)
         self._bounder, self._conditions = Bounder(algebra), Conditions(problem, options.tol)
+        self._scrutiny = Scrutiny(problem, options.tol)
         self._diagnosis = Diagnosis(self._form, options, feasible)
         # A warm start may keep the violation that its own run was left with, and no more.
         self._worst_violation = _earlier_violation(options.warm_start) * 2 / _SHRUNK
@@ -131,12 +133,13 @@ class SumJudge(Judge):
             self._prove_first(verdict, reading, state, final)
             return verdict
         residual = self._residual(state, reading)
+        self._scrutiny.note(reading)
         verdict.error, verdict.note = max(infeasibility, residual), _NO_BOUND if objective is None else ""
         if objective is not None and (final or residual <= tol or objective <= self._bounder.trivial.value):
             near = self._is_nearly_feasible(reading) if state.newton else self._is_time_to_correct(residual, tol)
             self._prove(verdict, reading, near and not final)
         if verdict.gap is None and verdict.error <= tol and not self._only_constraints:
-            verdict.error = max(verdict.error, self._conditions.error_by_column(reading))
+            verdict.error = max(verdict.error, self._scrutiny.error(reading))
         return verdict
 
     def _residual(self, state: State, reading: Reading) -> float:
