@@ -75,7 +75,8 @@ class Report:
             "seconds": result.seconds,
             "message": result.message,
         }
-        facts = [("status", f"{result.status} ({result.n_iter:,} iterations, {result.seconds:.2f} s)")]
+        iterations = "1 iteration" if result.n_iter == 1 else f"{result.n_iter:,} iterations"
+        facts = [("status", f"{result.status} ({iterations}, {result.seconds:.2f} s)")]
         if result.objective is not None:
             facts.append(("objective", f"{result.objective:.9g}"))
         if result.gap is not None:
