@@ -42,6 +42,15 @@ def test_fits_whose_normal_equations_lose_every_digit(A, b, least):
     assert result.gap <= 1e-6 * least
 
 
+def test_the_allowance_for_rounding_is_not_taken_while_another_step_would_meet_tol():
+    """x is 2e7 here, so each order of the rows rounds differently. A third of them first pass by the allowance."""
+    A, b, rng = np.vander(UNIT, 13), np.sin(20 * UNIT), np.random.default_rng(0)
+    results = [ts.minimize(ts.LeastSquares(A[order], b[order])) for order in (rng.permutation(50) for _ in range(60))]
+    beyond = [result for result in results if result.gap > 1e-6 * result.objective]
+    assert len(beyond) <= 8
+    assert all("level of rounding" in result.message for result in beyond)
+
+
 @pytest.mark.parametrize(
     ("objective", "x"),
     [

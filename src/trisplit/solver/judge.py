@@ -91,15 +91,17 @@ class SumJudge(Judge):
             except NonFiniteError:
                 pass
         self._diagnosis.note(verdict)
-        return self._once_settled(verdict, state, final) if self._cheap else verdict
+        return self._once_settled(verdict, state, final)
 
     def _once_settled(self, verdict: Verdict, state: State, final: bool) -> Verdict:
-        """A Newton iterate that is proved is held back for a few looks, until the conditions pin x as well."""
+        """A Newton iterate that is proved is held back for a few looks, while the next could be plainly better."""
         if verdict.error <= self._tol:
-            self._held = verdict
+            leaning = self._leans_on_rounding(verdict)
+            if self._held is None or not leaning or (verdict.gap or 0.0) < (self._held.gap or math.inf):
+                self._held = verdict
             if not state.newton or final or self._looks_held >= _MOST_HELD:
-                return verdict
-            if self._residual(state, read(self._form, self._problem.pairs(state), False)) <= self._tol:
+                return self._held
+            if not leaning and (not self._cheap or self._pins_x(state)):
                 return verdict
         if self._held is None:
             return verdict
@@ -107,6 +109,14 @@ class SumJudge(Judge):
         if self._looks_held > _MOST_HELD or final or not state.newton:
             return self._held
         return dataclasses.replace(self._held, error=math.nextafter(self._tol, 1.0))
+
+    def _leans_on_rounding(self, verdict: Verdict) -> bool:
+        """The allowance for rounding is a worst case. Away from an optimum of 0, another step often needs none."""
+        size = abs(verdict.objective or 0.0)
+        return verdict.gap is not None and self._tol * size < verdict.gap < _INFORMATIVE * size
+
+    def _pins_x(self, state: State) -> bool:
+        return self._residual(state, read(self._form, self._problem.pairs(state), False)) <= self._tol
 
     def _assess(self, state: State, pairs: Pairs, final: bool, inside_g: bool = True) -> Verdict:
         complete = state.newton and self._bounder.provable
