@@ -64,7 +64,8 @@ class Proof(Judge):
             scale = 2 * wanted / (gain + math.sqrt(max(gain**2 - 2 * squares * wanted, 0.0)) or 1.0)
             slack = self.penalty / (scale * stages.norm) - 1 if scale * stages.norm > 0 else 1.0
             matrix = stages.data.prior.pulled_back(stages.data.cells, snapshot.residual)
-            spectral = spectral_norm(matrix, stages.norm, max(slack, 0.0), insist=final)
+            traits = min(matrix.shape) - min(stages.data.cells.shape)
+            spectral = spectral_norm(matrix, stages.norm, max(slack, 0.0), insist=final, traits=traits)
             self._proved = max(self._proved, self._lower_bound(gain, squares, spectral))
             self._doubt = min(2 * self._doubt, _MOST_DOUBT)  # If the proof failed, the next waits for a little more.
         proved = self._error(objective, self._proved)

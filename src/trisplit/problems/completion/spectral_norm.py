@@ -1,10 +1,15 @@
-"""Upper bounds on the largest singular value of a sparse matrix: s is one if s²I − AᵀA has a Cholesky factor."""
+"""Upper bounds on the largest singular value of a sparse matrix: s is one if [sI A; Aᵀ sI] has a Cholesky factor.
+
+Rows and columns that share no entry are eliminated first, which is free. If they are all the rows, s²I − AᵀA is left.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from trisplit._checks import Array, Entries
 from trisplit._compiled import compiled
@@ -37,11 +42,38 @@ def _tall(matrix: Entries) -> Entries:
     return scipy.sparse.csr_array(matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T)
 
 
-def _exceeds_norm(bound: float, tall: Entries) -> bool:
+class _Reduced(NamedTuple):
+    """s²I − tallᵀ·tall − s·(between + betweenᵀ), where ``between`` lies below the diagonal."""
+
+    tall: Entries
+    between: Entries
+
+
+def _reduced(tall: Entries) -> _Reduced:
+    """On the fewest rows and columns that hold every entry (König). One row stands for all the columns it alone has."""
+    partners = maximum_bipartite_matching(tall, perm_type="row")
+    eliminated, count = partners < 0, 0
+    if not eliminated.any():
+        return _Reduced(tall, scipy.sparse.csr_array((tall.shape[1],) * 2))
+    sizes = abs(tall)
+    while count < (count := int(eliminated.sum())):
+        rows = sizes @ eliminated > 0
+        eliminated |= rows[partners]
+    kept, inside = ~eliminated, tall[rows]
+    apart = scipy.sparse.block_diag([tall[~rows][:, kept], inside[:, eliminated].T], "csr")
+    between = scipy.sparse.vstack([scipy.sparse.csr_array((int(kept.sum()),) * 2), inside[:, kept]], "csr")
+    between.resize((apart.shape[1],) * 2)
+    return _Reduced(apart, between)
+
+
+def _exceeds_norm(bound: float, reduced: _Reduced) -> bool:
+    tall = reduced.tall
     tall.sort_indices()
     forms, panels = [(form.indptr, form.indices, form.data) for form in (tall, tall.tocsc())], list[Array]()
     for first in range(0, tall.shape[1], _PANEL):
         panel = _negated_gram(forms[0], forms[1], first, min(first + _PANEL, tall.shape[1]))
+        between = reduced.between[first : first + _PANEL].tocoo()
+        panel[between.row, between.col] -= bound * between.data
         for start, earlier in zip(range(0, first, _PANEL), panels):
             block = panel[:, start : start + _PANEL] - panel[:, :start] @ earlier[:, :start].T
             panel[:, start : start + _PANEL] = scipy.linalg.solve_triangular(
@@ -57,11 +89,11 @@ def _exceeds_norm(bound: float, tall: Entries) -> bool:
     return True
 
 
-def spectral_norm(matrix: Entries, estimate: float, slack: float, *, insist: bool = True) -> float:
+def spectral_norm(matrix: Entries, estimate: float, slack: float, *, insist: bool = True, traits: int = 0) -> float:
     """An upper bound, given an estimate from below. If that is off by more than ``slack``, infinity unless ``insist``.
 
-    Past LARGEST_GRAM the factor does not fit, and the figure comes from Lanczos' method, whose random start makes it
-    all but certain, not certain.
+    Past LARGEST_GRAM, not counting ``traits``, the factor does not fit. The figure then comes from Lanczos' method,
+    whose random start makes it all but certain, not certain.
     """
     tall = _tall(matrix)
     size = tall.shape[1]
@@ -70,9 +102,9 @@ def spectral_norm(matrix: Entries, estimate: float, slack: float, *, insist: boo
     if tall.shape[0] * size**2 <= _SMALL:
         dense = tall.toarray()
         return math.sqrt(max(float(eigvalsh(dense.T @ dense)[-1]), 0.0)) * (1 + 1e-14)
-    if size <= LARGEST_GRAM:
-        estimate = estimate or float(np.abs(tall.data).max())
-        while not _exceeds_norm(estimate * (1 + slack), tall):
+    if size <= LARGEST_GRAM + traits:
+        estimate, reduced = estimate or float(np.abs(tall.data).max()), _reduced(tall)
+        while not _exceeds_norm(estimate * (1 + slack), reduced):
             if not insist:
                 return math.inf
             slack = 10 * (slack + _MARGIN)
