@@ -89,6 +89,28 @@ def test_the_spectral_norm_of_a_large_matrix_is_not_understated(largest_gram, mo
     assert spectral_norm.spectral_norm(matrix, true * (1 - 1e-5), 1e-6) >= true
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_spectral_norm_is_exact_where_many_rows_and_columns_have_one_entry(seed, monkeypatch):
+    monkeypatch.setattr(spectral_norm, "_SMALL", 0)
+    monkeypatch.setattr(spectral_norm, "_PANEL", 16)
+    rng = np.random.default_rng(seed)
+    shape = rng.integers(40, 120, 2)
+    dense = np.zeros(shape)
+    dense[*((size * rng.random(150) ** 3).astype(int) for size in shape)] = rng.standard_normal(150)
+    dense[: seed % 3] = 0.1 * rng.standard_normal((seed % 3, shape[1]))  # As traits are.
+    matrix, true = scipy.sparse.csr_array(dense), np.linalg.norm(dense, 2)
+    assert spectral_norm.spectral_norm(matrix, true, 1e-9, insist=False) == pytest.approx(true, rel=2e-9)
+    assert spectral_norm.spectral_norm(matrix, true * (1 - 2e-9), 1e-9, insist=False) == np.inf
+
+
+def test_each_prior_gets_a_path_while_the_biases_alone_are_best():
+    rng = np.random.default_rng(3)
+    noise = np.where(rng.random((120, 90)) < 0.1, rng.standard_normal((120, 90)), np.nan)
+    paths = ts.complete_matrix(noise, tol=1e-2).paths
+    assert min(paths["pattern"], key=lambda point: point.rmse).rank == 0
+    assert all(max(point.rank for point in path) > 0 for path in paths.values())
+
+
 def test_the_subspace_grows_to_a_high_rank_in_single_precision():
     data = ratings(0, (330, 320), 0.3, 0.5)[0]
     result = ts.complete_matrix(data, penalty=7.0, biases=False)

@@ -149,10 +149,12 @@ def choose(task: Task, names: Sequence[str], options: Options) -> Choice:
         for name in (name for name in names if not search.halted):
             learner, best = task.learner(name, search.train), trials[_best(trials)] if trials else None
             for_low = functools.partial(task.fitter, search.train) if task.is_bare(name) else None
-            if best is not None:
-                learner.start_from(best.product)
-            tried = [search.trial(learner, learner.noise_level if best is None else best.point.penalty)]
-            if best is None or tried[0].point.rmse < best.point.rmse or (for_low and best is trials[-1]):
+            # If the biases alone are best so far, a trial at that penalty would only tie with them.
+            lead = best if best is not None and best.point.rank else None
+            if lead is not None:
+                learner.start_from(lead.product)
+            tried = [search.trial(learner, learner.noise_level if lead is None else lead.point.penalty)]
+            if lead is None or tried[0].point.rmse < lead.point.rmse or (for_low and best is trials[-1]):
                 tried = search.path(learner, tried[0], for_low)
                 # If the error falls to the end of both paths, the data are all but exact, and the lower penalty wins.
                 is_lower = bool(for_low) and _best(tried) == len(tried) - 1 > 0 and bool(trials) and best is trials[-1]

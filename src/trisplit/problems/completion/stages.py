@@ -28,6 +28,7 @@ _RANK_PER_SPARE, _RANK_PER_DEGREE, _HIGHEST_DEGREE = 4, 20, 12
 _SMALL = 0.1  # A singular value is small if the data's curvature in its factors is below this share of the penalty.
 _TOO_LONG = 1.5  # A step that meets this many times the curvature that it expected is taken again.
 _LARGE = 20_000  # Cells. From here on single precision pays, and a long memory does not.
+_CELLS_PER_LINE = 4  # A row or column costs a step about as much as this many cells.
 _MEMORY = {True: 3, False: 16}
 _FRUGAL = 20
 _EDGE, _LANCZOS_STEPS = 1e-4, 100
@@ -60,7 +61,7 @@ class Stages:
         self.data, self._rng, sizes = data, np.random.default_rng(0), (data.prior.rows.size, data.prior.columns.size)
         self.point = point or Point(*(np.zeros((size, 0)) for size in sizes), *map(np.zeros, data.cells.shape))
         self._spare: Array = np.zeros((sizes[1], 0))
-        self._is_large, self._wanted = len(data.values) > _LARGE, 2 * _SPARE
+        self._is_large, self._wanted = len(data.values) + _CELLS_PER_LINE * sum(sizes) > _LARGE, 2 * _SPARE
         self._values = data.values.astype(np.float32) if self._is_large else data.values
         self.norm, self.is_growing, self.is_cut = 0.0, False, False
         self._pictured: Point | None = None
