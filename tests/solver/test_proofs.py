@@ -42,6 +42,39 @@ def test_fits_whose_normal_equations_lose_every_digit(A, b, least):
     assert result.gap <= 1e-6 * least
 
 
+@pytest.mark.filterwarnings("ignore::trisplit.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(24))
+def test_a_small_cost_is_not_put_down_to_the_rounding_of_other_columns(seed):
+    """The fit leaves one variable to the other terms, and its unit is 1e14 or more from the rest."""
+    rng, x = np.random.default_rng(seed), cp.Variable(5)
+    A, b, c = rng.standard_normal((4, 5)), rng.standard_normal(4), rng.standard_normal(5)
+    A[:, 0], units = 0, 10 ** (rng.choice([-9.0, 9.0]) * np.r_[-1, rng.uniform(0.6, 1, 4)])
+    K, y, cost = A * units, np.sign(b), ts.Linear(c * units) + ts.Box(-1 / units, 1 / units)
+    squares, within = 0.5 * cp.sum_squares(A @ x - b), [cp.abs(x) <= 1]
+    objective, *unscaled = [
+        (ts.LeastSquares(K, b) + cost, squares + c @ x, within),
+        (ts.Logistic(K, y) + cost, cp.sum(cp.logistic(-cp.multiply(y, A @ x))) + c @ x, within),
+        (ts.LeastSquares(K, b) + ts.Pinball(0.5, c).of(np.diag(units)), squares + 0.5 * cp.norm1(x - c)),
+        (
+            ts.Quadratic(K.T @ K, c * units) + ts.Box(-1, 1).of(np.diag(units)),
+            cp.sum_squares(A @ x) / 2 + c @ x,
+            within,
+        ),
+    ][seed % 4]
+    least, result = optimum(*unscaled), ts.minimize(objective, max_iter=500)
+    assert result.status in ("converged", "max_iter")
+    assert result.gap is None or result.objective - result.gap <= least + 1e-7
+    assert not result.success or result.objective == pytest.approx(least, rel=1e-5)
+
+
+def test_a_minorant_far_along_the_null_space_stays_below_the_quadratic():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        root = rng.standard_normal((2, 4))
+        move = 1e11 * np.linalg.svd(root)[2][-1]
+        assert ts.Quadratic(root.T @ root).minorant(np.zeros(4), move).conjugate >= 0
+
+
 def test_the_allowance_for_rounding_is_not_taken_while_another_step_would_meet_tol():
     """x is 2e7 here, so each order of the rows rounds differently. A third of them first pass by the allowance."""
     A, b, rng = np.vander(UNIT, 13), np.sin(20 * UNIT), np.random.default_rng(0)

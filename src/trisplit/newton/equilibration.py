@@ -25,6 +25,11 @@ class Coupling(NamedTuple):
     copies: int
 
 
+def mentioned(couplings: Sequence[Coupling], size: int) -> Array:
+    counts = sum((np.ravel((matrix != 0).sum(axis=0)) for matrix, _ in couplings), np.zeros(size))
+    return np.asarray(counts > 0)
+
+
 def balanced_columns(couplings: Sequence[Coupling], size: int) -> Array:
     if not couplings:
         return np.ones(size)

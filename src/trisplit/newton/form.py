@@ -14,7 +14,7 @@ from trisplit._linalg import norm
 from trisplit.core.clock import CALL, PASS, READ
 from trisplit.core.function import Corners, Function
 from trisplit.core.linear_maps import LinearMap
-from trisplit.newton.equilibration import Coupling, balanced_columns, joined
+from trisplit.newton.equilibration import Coupling, balanced_columns, joined, mentioned
 
 SMALL = 2**14  # Entries. A matrix this small is quicker dense, however many zeros it has.
 _LARGE = 2**18  # Entries. A dense matrix this large is not searched for structure, nor copied.
@@ -240,9 +240,17 @@ class Form:
         self.precision = max((block.precision for block in blocks), default=Function.precision)
 
     @functools.cached_property
+    def _couplings(self) -> list[Coupling]:
+        return [coupling for block in self.blocks for coupling in block.couplings()]
+
+    @functools.cached_property
     def column_units(self) -> Array:
-        couplings = [coupling for block in self.blocks for coupling in block.couplings()]
-        return balanced_columns(couplings, self.size).reshape(self.shape)
+        return balanced_columns(self._couplings, self.size).reshape(self.shape)
+
+    @functools.cached_property
+    def coupled(self) -> Array:
+        """The variables whose units the data relate to those of others."""
+        return mentioned(self._couplings, self.size).reshape(self.shape)
 
     @functools.cached_property
     def row_units(self) -> list[Array | float]:

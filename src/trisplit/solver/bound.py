@@ -21,6 +21,7 @@ from trisplit.newton.form import Block, Pairs
 from trisplit.solver.correction import Correction, FreeColumns
 
 _PASSES = 8  # Of the correction. Each can find that a few more multipliers have reached the edge of their domain.
+_OF_A_COST = 1e-8  # The most of it that may pass as another column's rounding.
 LONG_STEP = 1e12  # At which a prox reaches its term's minimiser.
 _INFINITESIMAL = 2.0**-100  # A slope this small is inside any dual ball, if the term has such slopes at all.
 
@@ -86,7 +87,16 @@ class Bounder:
             if not self._excess(pairs, duals).any():
                 break
             correction = correction or Correction(self._algebra, pairs)
+        if correct and self.provable and best.value < wanted and not self._form.coupled.all():
+            best = max(best, self._without_the_coupled(pairs), key=lambda bound: bound.value)
         return best
+
+    def _without_the_coupled(self, pairs: Pairs) -> Bound:
+        """If the whole objective rests on the other variables, these hold nothing but rounding, and get 0."""
+        alone = 1.0 * ~self._form.coupled
+        proposal = [y * (block.image_magnitude(alone) > 0) for block, y in zip(self._form.blocks, pairs.duals)]
+        duals = self._settled(pairs, proposal, np.zeros(self._form.shape))
+        return self._absorbed(pairs, duals, self._absorbers) if sum(duals.conjugates) < math.inf else self.trivial
 
     def _settled(self, pairs: Pairs, proposal: Sequence[Array], move: Array) -> _Duals:
         slopes, conjugates, magnitudes = [], [], []
@@ -112,13 +122,26 @@ class Bounder:
         return total
 
     def _allowed(self, pairs: Pairs, duals: _Duals) -> Array:
-        """What rounding can leave of each column's residual: its own, or else the largest column's."""
+        """What rounding can leave of each column's residual: its own, or else the largest coupled column's."""
         if duals.allowed is None:
-            own, units, x = self._rounding(duals.magnitudes), self._form.column_units, np.abs(pairs.x)
+            own, units = self._rounding(duals.magnitudes), self._form.column_units
+            x = np.abs(pairs.x) * self._form.coupled
             reach = float((x / units).max())
             duals.own = ROUNDING * own
-            duals.allowed = duals.own + (float((duals.own * x).max()) / (reach * units) if reach else 0.0)
+            borrowed = float((duals.own * x).max()) / (reach * units) if reach else 0.0
+            duals.allowed = duals.own + np.minimum(borrowed, self._most_borrowed)
         return duals.allowed
+
+    @functools.cached_property
+    def _most_borrowed(self) -> Array | float:
+        """A linear cost is data, not rounding, however small: nothing says how far its variable may have to go."""
+        form, costs = self._form, np.zeros(self._form.shape)
+        if form.curvature.all():
+            return math.inf
+        for block in form.blocks:
+            if block.smooth and block.term.constant_hessian:
+                costs += np.abs(block.force(block.term.gradient_at(np.zeros(block.shape))))
+        return np.where(form.coupled, np.where((costs > 0) & (form.curvature == 0), _OF_A_COST * costs, math.inf), 0.0)
 
     def _excess(self, pairs: Pairs, duals: _Duals) -> Array:
         return np.where(np.abs(duals.residual) > self._allowed(pairs, duals), duals.residual, 0.0)

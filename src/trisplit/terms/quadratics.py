@@ -178,8 +178,13 @@ class Quadratic(Term):
     def minorant(self, x: Array, move: Array) -> Minorant:
         # The move is multiplied apart, as it may be too small to change x.
         product = self.Q @ x + self.Q @ move
-        spread = self._magnitudes @ np.abs(x) if self._explicit else self.lipschitz * norm(x)
-        return Minorant(product + self.q, 0.5 * dot(x + move, product), spread + np.abs(self.q))
+        # Along Q's null space a move can be so long that its product is all rounding.
+        doubt = self.precision * float(np.sum((np.abs(x) + np.abs(move)) * self._spread(move))) if move.any() else 0.0
+        return Minorant(product + self.q, 0.5 * dot(x + move, product) + doubt, self._spread(x) + np.abs(self.q))
+
+    def _spread(self, x: Array) -> Array | float:
+        """|Q||x|, or a bound on it."""
+        return self._magnitudes @ np.abs(x) if self._explicit else self.lipschitz * norm(x)
 
     def strong_convexity(self) -> float:
         return max(self._spectrum_ends[0], 0.0)
