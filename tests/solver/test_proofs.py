@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 import xarray
@@ -65,6 +66,34 @@ def test_a_small_cost_is_not_put_down_to_the_rounding_of_other_columns(seed):
     assert result.status in ("converged", "max_iter")
     assert result.gap is None or result.objective - result.gap <= least + 1e-7
     assert not result.success or result.objective == pytest.approx(least, rel=1e-5)
+
+
+@pytest.mark.parametrize("tie", [0, 1])
+@pytest.mark.parametrize("seed", range(10))
+def test_groups_of_variables_that_one_row_or_none_ties_together_may_have_any_units(seed, tie):
+    rng, x = np.random.default_rng(seed), cp.Variable(8)
+    A = scipy.linalg.block_diag(*rng.standard_normal((2, 12, 4)))
+    A[-1, 0], b, c = tie, rng.standard_normal(24), rng.standard_normal(8)
+    units = 10 ** (rng.choice([-9.0, 9.0]) * np.repeat([1, -1], 4))
+    K, y, miss = A * units, np.sign(b), A @ x - b
+    objective, *unscaled = [
+        (ts.Pinball(0.5, b).of(K), 0.5 * cp.norm1(miss)),
+        (ts.Linear(c * units) + ts.Box(-1, 1).of(K), c @ x, [cp.abs(A @ x) <= 1]),
+        (ts.Hinge(y).of(K) + ts.L1(0.1 * units), cp.sum(cp.pos(1 - cp.multiply(y, A @ x))) + 0.1 * cp.norm1(x)),
+        (
+            ts.LeastSquares(K[:12], b[:12]) + ts.Pinball(0.5, b[12:]).of(K[12:]),
+            0.5 * cp.sum_squares(miss[:12]) + 0.5 * cp.norm1(miss[12:]),
+        ),
+        (
+            ts.L2().of(K[:12]) + ts.L2().of(K[12:]) + ts.Linear(b @ K) + ts.Box(-1 / units, 1 / units),
+            cp.norm(A[:12] @ x) + cp.norm(A[12:] @ x) + b @ A @ x,
+            [cp.abs(x) <= 1],
+        ),
+    ][seed % 5]
+    least, result = optimum(*unscaled), ts.minimize(objective, max_iter=500)
+    assert result.success
+    assert result.objective == pytest.approx(least, rel=1e-5)
+    assert result.objective - result.gap <= least + 1e-7
 
 
 def test_a_minorant_far_along_the_null_space_stays_below_the_quadratic():

@@ -11,7 +11,8 @@ from trisplit._checks import Array, Entries
 from trisplit._linalg import eigh
 from trisplit.core.clock import CALL, DENSE_FLOP, PASS, SPARSE_FLOP, Clock
 from trisplit.core.derivatives import Derivative, Product
-from trisplit.newton.form import Block, Form
+from trisplit.newton.block import Block
+from trisplit.newton.form import Form
 from trisplit.newton.systems import System
 
 # A Cholesky pivot this small, beside its diagonal entry, has few digits left. The rows themselves are then

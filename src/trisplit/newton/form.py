@@ -4,223 +4,18 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from trisplit._checks import Array, Entries, Shape
+from trisplit._checks import Array, Shape
 from trisplit._linalg import norm
 from trisplit.core.clock import CALL, PASS, READ
-from trisplit.core.function import Corners, Function
-from trisplit.core.linear_maps import LinearMap
+from trisplit.core.function import Function
+from trisplit.newton.block import Block
 from trisplit.newton.equilibration import Coupling, balanced_columns, joined, mentioned
 
-SMALL = 2**14  # Entries. A matrix this small is quicker dense, however many zeros it has.
-_LARGE = 2**18  # Entries. A dense matrix this large is not searched for structure, nor copied.
-_SPARSE_SHARE = 0.1  # Of the entries, below which a dense matrix is handled as a sparse one.
 # Of a term's value over its slope, which is how far x must move to change it. It is the size of an x that is near 0.
 _LEAST_REACH = 1e-3
-_NOTHING: Array = np.zeros(0)
-
-
-class Singles(NamedTuple):
-    """The rows of a matrix that hold one entry. They bound or penalise one variable each."""
-
-    rows: Array | slice
-    columns: Array | slice
-    values: Array | float
-
-
-class Block:
-    """x ↦ term(Kx), where K is ``None`` for the identity. Smooth terms act by their gradient, others by their prox."""
-
-    def __init__(self, term: Function, K: LinearMap | None, shape: Shape) -> None:
-        self.term, self.K, self.smooth = term, K, term.smooth
-        self.shape = shape if K is None else K.out_shape
-        self.precision = term.precision
-        self.size, self._variable = math.prod(self.shape), shape
-        self._steepest, self._last = 0.0, (_NOTHING, _NOTHING)
-
-    def __repr__(self) -> str:
-        return repr(self.term) if self.K is None else f"({self.term!r})∘K"
-
-    def with_term(self, term: Function) -> "Block":
-        """Another term of the same map."""
-        block = Block(term, self.K, self._variable)
-        block.precision = self.precision
-        return block
-
-    def image(self, x: Array) -> Array:
-        return x if self.K is None else self.K.forward(x)
-
-    def force(self, y: Array) -> Array:
-        """Kᵀy."""
-        if self.K is None:
-            return y
-        # The methods, the judge and the result often ask for the same one.
-        if not (y is self._last[0] or (self.K.cost > _LARGE and np.array_equal(y, self._last[0]))):
-            self._last = y, self.K.adjoint(y)
-        self._last = y, self._last[1]
-        return self._last[1]
-
-    def scaled(self, y: Array, share: float) -> Array:
-        """share·y, whose force needs no product if that of y is at hand."""
-        if y is not self._last[0]:
-            return share * y
-        self._last = share * y, share * self._last[1]
-        return self._last[0]
-
-    @functools.cached_property
-    def matrix(self) -> Entries | None:
-        """K's entries, if they are at hand, stored in whichever way is quicker."""
-        if self.K is None or not self.K.explicit:
-            return None
-        matrix = self.K.matrix
-        if not isinstance(matrix, np.ndarray):
-            return matrix.toarray() if math.prod(matrix.shape) <= SMALL else matrix
-        sample = matrix[:: max(1, len(matrix) // 16)]
-        mostly_zero = matrix.size > SMALL and np.count_nonzero(sample) < _SPARSE_SHARE * sample.size
-        return scipy.sparse.csr_array(matrix).astype(float) if mostly_zero else matrix
-
-    @property
-    def _is_searched(self) -> bool:
-        if self.K is not None and self.K.is_stencil and self.size > _LARGE and not self.term.constrains:
-            return False
-        return self.matrix is not None and not (self.smooth and self.matrix.size > _LARGE)
-
-    @functools.cached_property
-    def singles(self) -> Singles:
-        if self.K is None:
-            return Singles(slice(None), slice(None), 1.0)
-        matrix, none = self.matrix if self._is_searched else None, np.zeros(0, np.intp)
-        if matrix is None:
-            return Singles(none, none, 1.0)
-        if isinstance(matrix, np.ndarray):
-            rows = np.flatnonzero(np.count_nonzero(matrix, axis=1) == 1)
-            columns = (matrix[rows] != 0).argmax(axis=1)
-            return Singles(rows, columns, matrix[rows, columns].astype(float))
-        rows = np.flatnonzero(np.diff(matrix.indptr) == 1)
-        rows = rows[matrix.data[matrix.indptr[rows]] != 0]
-        return Singles(rows, matrix.indices[matrix.indptr[rows]], matrix.data[matrix.indptr[rows]])
-
-    @functools.cached_property
-    def coupling(self) -> tuple[Array | slice, Entries | None]:
-        """The other rows, and their matrix: ``None`` if there are none, or K is an operator."""
-        singles = self.singles.rows
-        if isinstance(singles, slice) or len(singles) == self.size or self.matrix is None:
-            return slice(0), None
-        if not len(singles):
-            return slice(None), self.matrix
-        others = np.ones(self.size, bool)
-        others[singles] = False
-        return np.flatnonzero(others), self.matrix[others]
-
-    @property
-    def absorbs(self) -> bool:
-        """Whether its multiplier can change one column's force and no other."""
-        rows = self.singles.rows
-        movable = not self.smooth or bool(np.any(self.row_curvature))
-        return movable and (isinstance(rows, slice) or len(rows) > (0 if self.term.entrywise else self.size - 1))
-
-    def absorbing(self, y: Array, residual: Array) -> Array:
-        """y, changed on one single row for each column so as to cancel the residual there."""
-        rows, columns, values = self.singles
-        if isinstance(rows, slice) or isinstance(columns, slice):
-            return np.asarray(y - residual)
-        chosen, changed = np.unique(columns, return_index=True)[1], y.flatten()
-        changed[rows[chosen]] -= residual.ravel()[columns[chosen]] / np.asarray(values)[chosen]
-        return changed.reshape(y.shape)
-
-    def clipped(self, x: Array, nearest: Array) -> Array:
-        """x, changed so that its single rows take these values."""
-        rows, columns, values = self.singles
-        if isinstance(columns, slice):
-            return nearest
-        changed, wanted = x.flatten(), nearest.ravel()[rows]
-        missed = changed[columns] * values != wanted
-        changed[columns[missed]] = (wanted / values)[missed]
-        return changed.reshape(x.shape)
-
-    def touched_by(self, rows: Array) -> Array:
-        """The variables in these rows."""
-        if self.K is None or self._absolute is not None:
-            return self.force_magnitude(rows.astype(float)) > 0
-        return np.asarray(self.K.adjoint(rows * np.random.default_rng(0).uniform(1, 2, rows.shape)) != 0)
-
-    @functools.cached_property
-    def corners(self) -> Corners | None:
-        return self.term.corners()
-
-    @property
-    def opaque(self) -> bool:
-        return self.K is not None and not self.K.explicit
-
-    @functools.cached_property
-    def row_curvature(self) -> Array | float | None:
-        return self.term.curvature(self.shape) if self.smooth else None
-
-    @functools.cached_property
-    def _row_weights(self) -> Array | float:
-        curvature = self.row_curvature
-        return 1.0 if curvature is None or not np.any(curvature) else curvature
-
-    @functools.cached_property
-    def column_squares(self) -> Array:
-        """The diagonal of KᵀWK, flattened, where W bounds a smooth term's curvature and is otherwise 1."""
-        if self.K is None:
-            return np.ravel(self._row_weights + np.zeros(self.shape))
-        return self.K.column_squares(self._row_weights)
-
-    @functools.cached_property
-    def _absolute(self) -> tuple[Entries, Entries] | None:
-        if not self._is_searched:
-            return None
-        absolute = abs(self.matrix).astype(float, copy=False)  # type: ignore[arg-type]
-        return absolute, absolute.T
-
-    def image_magnitude(self, x: Array) -> Array:
-        """|K||x|: what each row adds up. Without K's entries, random signs stand in for their absolute values."""
-        if self.K is None:
-            return np.abs(x)
-        if self._absolute is not None:
-            return np.reshape(self._absolute[0] @ np.abs(x).ravel(), self.shape)
-        signs = np.random.default_rng(0).standard_normal((2, *x.shape))
-        return np.asarray(sum(np.abs(self.K.forward(x * sign)) for sign in signs) / 2)
-
-    def force_magnitude(self, y: Array) -> Array:
-        """|K|ᵀ|y|, or without K's entries the Cauchy–Schwarz bound on it."""
-        if self.K is None:
-            return np.abs(y)
-        if self._absolute is not None:
-            return np.reshape(self._absolute[1] @ np.abs(y).ravel(), self._variable)
-        weights = self._row_weights
-        length = norm(y / np.sqrt(np.where(np.asarray(weights) > 0, weights, np.inf)))
-        return np.reshape(np.sqrt(self.column_squares) * length, self._variable)
-
-    def row_units(self, columns: Array) -> Array | float:
-        """How far each row moves when every variable moves by its unit; one figure, unless the term is entrywise."""
-        if self.K is None:
-            units = columns
-        elif self._absolute is not None:
-            units = np.sqrt(self._absolute[0] ** 2 @ columns.ravel() ** 2).reshape(self.shape)
-        else:
-            units = self.image_magnitude(columns)
-        typical = math.sqrt(np.mean(units**2)) or 1.0
-        return np.where(units > 0, units, typical) if self.term.entrywise else typical
-
-    def steepness(self, dual: Array, units: Array | float) -> float:
-        """The longest subgradient seen so far."""
-        self._steepest = max(self._steepest, norm(dual * units))
-        return self._steepest
-
-    def couplings(self) -> list[Coupling]:
-        """What this block says about the units of the variables."""
-        if self.smooth and (self.row_curvature is None or not np.any(self.row_curvature)):
-            return []
-        if self.smooth or not self.term.entrywise or self.opaque:  # Its rows share one unit, so they count as one.
-            return [Coupling(np.sqrt(self.column_squares)[None], self.size)]
-        return [] if self.coupling[1] is None else [Coupling(self.coupling[1], 1)]
 
 
 @dataclass(slots=True)
@@ -245,7 +40,13 @@ class Form:
 
     @functools.cached_property
     def column_units(self) -> Array:
-        return balanced_columns(self._couplings, self.size).reshape(self.shape)
+        return balanced_columns(self._couplings, self.size, lambda: self.costs.ravel()).reshape(self.shape)
+
+    @functools.cached_property
+    def costs(self) -> Array:
+        """About how steep the objective is in each variable, as far as its terms say without a point."""
+        slopes = [(block, block.slopes()) for block in self.blocks]
+        return sum((block.force_magnitude(y) for block, y in slopes if y is not None), np.zeros(self.shape))
 
     @functools.cached_property
     def coupled(self) -> Array:

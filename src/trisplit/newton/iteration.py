@@ -18,8 +18,9 @@ from trisplit._linalg import DOUBLE, ROUNDING, dot, norm
 from trisplit.core.derivatives import Derivative
 from trisplit.core.function import Step
 from trisplit.methods.splitting import Operators, State
+from trisplit.newton.block import Block
 from trisplit.newton.choice import Algebra
-from trisplit.newton.form import Block, Form, Pairs
+from trisplit.newton.form import Form, Pairs
 from trisplit.newton.line_search import first_root
 from trisplit.newton.systems import System
 

@@ -16,8 +16,9 @@ import numpy as np
 from trisplit._checks import Array
 from trisplit._linalg import DOUBLE, ROUNDING, dot, norm
 from trisplit.core.function import Conjugacy, Function
+from trisplit.newton.block import Block
 from trisplit.newton.choice import Algebra
-from trisplit.newton.form import Block, Pairs
+from trisplit.newton.form import Pairs
 from trisplit.solver.correction import Correction, FreeColumns
 
 _PASSES = 8  # Of the correction. Each can find that a few more multipliers have reached the edge of their domain.
@@ -134,14 +135,12 @@ class Bounder:
 
     @functools.cached_property
     def _most_borrowed(self) -> Array | float:
-        """A linear cost is data, not rounding, however small: nothing says how far its variable may have to go."""
-        form, costs = self._form, np.zeros(self._form.shape)
+        """A cost is data, not rounding, however small: nothing says how far its variable may have to go."""
+        form = self._form
         if form.curvature.all():
             return math.inf
-        for block in form.blocks:
-            if block.smooth and block.term.constant_hessian:
-                costs += np.abs(block.force(block.term.gradient_at(np.zeros(block.shape))))
-        return np.where(form.coupled, np.where((costs > 0) & (form.curvature == 0), _OF_A_COST * costs, math.inf), 0.0)
+        capped = (form.costs > 0) & (form.curvature == 0)
+        return np.where(form.coupled, np.where(capped, _OF_A_COST * form.costs, math.inf), 0.0)
 
     def _excess(self, pairs: Pairs, duals: _Duals) -> Array:
         return np.where(np.abs(duals.residual) > self._allowed(pairs, duals), duals.residual, 0.0)

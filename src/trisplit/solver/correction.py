@@ -7,9 +7,10 @@ import numpy as np
 from trisplit._checks import Array
 from trisplit._linalg import DOUBLE, ROUNDING, norm
 from trisplit.core.derivatives import Derivative
+from trisplit.newton.block import Block
 from trisplit.newton.choice import Algebra
 from trisplit.newton.dense import dense
-from trisplit.newton.form import Block, Form, Pairs
+from trisplit.newton.form import Form, Pairs
 from trisplit.newton.iteration import second_derivative, weights_at
 
 # The penalty and the ridge, beside the problem's stiffness. Their ratio is what one pass gains.

@@ -19,8 +19,9 @@ from trisplit._linalg import ROUNDING, dot, norm
 from trisplit.core.derivatives import Derivative
 from trisplit.core.linear_maps import LinearMap
 from trisplit.methods.splitting import State
+from trisplit.newton.block import Block
 from trisplit.newton.choice import Algebra
-from trisplit.newton.form import Block, Form, Pairs
+from trisplit.newton.form import Form, Pairs
 from trisplit.newton.iteration import Newton
 from trisplit.solver.bound import Bound, Bounder
 from trisplit.solver.driver import Judge, Run, Verdict, drive

@@ -7,7 +7,8 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import ROUNDING, norm
-from trisplit.newton.form import Block, Form
+from trisplit.newton.block import Block
+from trisplit.newton.form import Form
 from trisplit.terms.base import VANISHING_STEP
 
 FEASIBILITY = 0.1  # Rows must hold to this share of tol.

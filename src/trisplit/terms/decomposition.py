@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from trisplit._checks import Array, Shape
 from trisplit.core.linear_maps import LinearMap
 from trisplit.methods.formulation import Piece
-from trisplit.newton.form import Block
+from trisplit.newton.block import Block
 from trisplit.terms.base import Expression, Rows, Scaled, Sum, common_dtype
 from trisplit.terms.composition import Composed
 

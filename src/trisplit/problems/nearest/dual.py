@@ -16,8 +16,9 @@ from trisplit.core.clock import DENSE_FLOP, Clock
 from trisplit.core.derivatives import Derivative, Jacobian
 from trisplit.core.function import Function
 from trisplit.methods.splitting import Operators, State, splitting_map
+from trisplit.newton.block import Block
 from trisplit.newton.choice import Algebra
-from trisplit.newton.form import Block, Form, Pairs
+from trisplit.newton.form import Form, Pairs
 from trisplit.newton.iteration import Newton
 from trisplit.newton.systems import System
 from trisplit.problems.nearest.cone import Spectrum
