@@ -20,7 +20,7 @@ from benchmarks import inputs
 from benchmarks.harness import with_peak_memory
 warnings.simplefilter("ignore", ts.DataWarning)
 solve, small, data = lambda data: {call}, inputs.{small}, inputs.{large}
-solve(small)
+solve(small), solve(small)  # A brief first call of a loop is not compiled.
 result, seconds, megabytes = with_peak_memory(lambda: solve(data))
 print(result.status, result.n_iter, seconds, megabytes, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1.024e-3)
 """
