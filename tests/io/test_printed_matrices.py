@@ -57,6 +57,7 @@ age  -0.25
 pay   0.04
 debt  1.00
 """,
+    "a journal, with reliabilities": ",1,2,3\nage,(.85),,\npay,.612**,(.91),\ndebt,-.25*,.04,(.78)\n",
     "list": "row,column,value\nage,pay,0.612\nage,debt,-0.25\npay,debt,0.04\n",
     "r's melted list": '"","Var1","Var2","value"\n'
     + "".join(
@@ -83,3 +84,8 @@ def test_a_list_by_numbers(saved):
 def test_a_list_that_contradicts_itself(saved):
     with pytest.raises(ValueError, match="rows 2 and 5 repeat each other but disagree"):
         ts.read_matrix(saved(PRINTOUTS["list"] + "age,pay,0.7\n"))
+
+
+def test_brackets_off_the_diagonal_too_mean_negative_numbers(saved):
+    read = ts.read_matrix(saved(",a,b\na,(0.5),(0.2)\nb,(0.2),(0.4)\n"))
+    np.testing.assert_array_equal(read, [[-0.5, -0.2], [-0.2, -0.4]])

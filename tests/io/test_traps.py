@@ -190,3 +190,25 @@ def test_funds_that_never_cross_are_no_bar(seed, saved):
 )
 def test_no_rating_is_lost(content, count, saved):
     assert len(ts.read_ratings(saved(content)).values) == count
+
+
+@pytest.mark.parametrize("summary", ["sum", "mean"])
+def test_a_total_with_no_label_is_no_period(summary, saved):
+    table = pd.concat([TABLE, TABLE.agg([summary]).round(3)])
+    read, said = notices(ts.read_returns, saved(table.to_csv(index=False)))
+    np.testing.assert_allclose(read, returns_of(TABLE))
+    assert f"row 62 is the {summary}" in said
+
+
+@pytest.mark.parametrize("summary", ["sum", "mean"])
+def test_a_column_of_totals_is_pointed_out(summary, saved):
+    path = saved(TABLE.assign(All=TABLE.agg(summary, axis=1).round(2)).to_csv())
+    assert f"All is the {summary} of the other columns" in notices(ts.read_returns, path)[1]
+    assert "other columns" not in notices(ts.read_returns, path, exclude=["All"])[1]
+
+
+def test_ordinary_histories_have_no_totals(saved):
+    for seed in range(40):
+        table = prices(np.random.default_rng(seed), levels=(50, 50, 50))
+        for content in (table, returns_of(table)):
+            assert " is the " not in notices(ts.read_returns, saved(content.to_csv(index=False)))[1]

@@ -124,6 +124,15 @@ def test_the_command_keeps_rows_that_hold_only_a_name_and_a_header_of_years(cli,
     assert filled.iat[5, 1] == pytest.approx(2 * values[5, 0], rel=0.02)
 
 
+@pytest.mark.parametrize(("delimiter", "name"), [(",", "in.csv"), ("\t", "in.tsv")])
+def test_the_command_keeps_an_empty_row_and_tells_of_those_at_the_end(delimiter, name, cli, rng):
+    values = np.outer(rng.uniform(5, 15, 30), [1, 2, 3]).round(2)
+    values[[9, -2, -1]] = np.nan
+    pd.DataFrame(values, columns=list("abc")).to_csv(name, sep=delimiter, index=False)
+    assert "2 empty row(s) at the end" in cli("impute", name, "--out", "out.parquet").stderr
+    np.testing.assert_array_equal(np.delete(pd.read_parquet("out.parquet"), 9, 0), np.delete(values[:-2], 9, 0))
+
+
 def test_the_command_keeps_types_and_long_numbers(cli, table):
     given = table[0].assign(account=1234567890123456789 + np.arange(60), code=[str(10000 + i) for i in range(60)])
     given.to_parquet("in.parquet")

@@ -19,7 +19,8 @@ from trisplit.io.long_tables import Pivot, read_long
 from trisplit.io.numbers import plain_numbers
 from trisplit.io.sections import read_grid
 from trisplit.io.source import Source
-from trisplit.io.tables import Table, checked_names, read_table, without_repeated_header, without_totals
+from trisplit.io.tables import Table, checked_names, read_table, without_repeated_header
+from trisplit.io.totals import last_row_summary, summary_columns, without_totals
 
 _LONGEST_CYCLE = 53  # Smaller numbers out of order may be months or weeks that run through a new year.
 
@@ -87,6 +88,12 @@ def _from_wide(grid: Grid, layout: str | None, price: str | None, exclude: Seque
     if (np.diff(order) < 0).any():
         grid.source.notice("the rows were put in order of date")
     order = _without_repeats(table, order, index, values) if table.dated else order
+    is_unlabelled = table.row_labels is None or not table.row_labels[-1]
+    if is_unlabelled and (summary := last_row_summary(values)):
+        grid.source.notice(f"row {body.row_numbers[-1]} is the {summary} of those above it, and is left out")
+        order = order[order != len(values) - 1]
+    for place, summary in summary_columns(values[order])[:1]:  # It may be an index, held on purpose.
+        grid.source.notice(f"{kept[place]} is the {summary} of the other columns; if it is no asset, give --exclude")
     frame = pd.DataFrame(values[order], index[order], kept)
     excluded = [name for name in names if name in exclude]
     return History(

@@ -14,7 +14,8 @@ from trisplit.io.gaps import USUAL_CODES
 from trisplit.io.grid import Cell, Grid, label
 from trisplit.io.numbers import is_gap, read_numbers
 from trisplit.io.source import Source
-from trisplit.io.tables import without_repeated_header, without_totals
+from trisplit.io.tables import without_repeated_header
+from trisplit.io.totals import without_totals
 
 _ASSET_NAME = re.compile(r"ticker|symbol|tic|permno|isin|cusip|secid|code|asset|security|stock|fund|instrument|id|name")
 _VALUE_NAME = re.compile(r"ret(urns?)?|(total|daily|monthly)returns?|value")

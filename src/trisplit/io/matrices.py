@@ -64,6 +64,13 @@ def _aligned(source: Source, values: Array, rows: list[str], names: list[str]) -
     return values, names
 
 
+def _has_reliabilities(table: Table, values: Array) -> bool:
+    """Journals print them on the diagonal, in brackets, which elsewhere mean a negative number."""
+    diagonal = values.diagonal()
+    is_negative = bool(((diagonal >= -1) & (diagonal < 0)).all())
+    return is_negative and sum(label(cell).startswith("(") for cell in table.body.cells.flat) == len(values)
+
+
 def read_square(path: Path, hints: Hints, *, gaps: bool = False, zero_triangle: bool = False) -> Labelled:
     """An array, or a frame if there are labels. ``zero_triangle`` takes a triangle of zeros for an absent one."""
     source, table, names, rows = Source(path, hints), None, None, None
@@ -80,6 +87,9 @@ def read_square(path: Path, hints: Hints, *, gaps: bool = False, zero_triangle: 
     if names and rows:
         values, names = _aligned(source, values, rows, names)
     values = _mirrored(source, values, zero_triangle)
+    if zero_triangle and table and _has_reliabilities(table, values):
+        source.notice("the diagonal is in brackets, as reliabilities are, and is taken to be 1")
+        np.fill_diagonal(values, 1.0)
     if zero_triangle and np.isnan(values.diagonal()).all() and np.nanmax(np.abs(values), initial=0) <= 1:
         source.notice("the diagonal is not given, and is taken to be 1")
         np.fill_diagonal(values, 1.0)

@@ -14,7 +14,8 @@ from trisplit.io.grid import Grid, label
 from trisplit.io.numbers import is_gap, is_number, read_numbers
 from trisplit.io.sections import read_grid
 from trisplit.io.source import Hints, Source
-from trisplit.io.tables import checked_names, read_table, without_totals
+from trisplit.io.tables import checked_names, read_table
+from trisplit.io.totals import without_totals
 from trisplit.problems.completion.axis import text_of
 from trisplit.problems.completion.observations import Ratings
 

@@ -22,13 +22,17 @@ _PHRASE, _SENTENCE = r"[ :#]", r"[:#]|^\*|(\S+ ){4}"  # What tells a last line o
 _SHORTEST_SERIES = 0.2  # Of the rows. A named column beside the table that ends sooner is a side calculation.
 
 
-def whole_grid(source: Source) -> Grid:
+def _untrimmed(source: Source) -> Grid:
     grid = {"text": text_grid, "workbook": workbook_grid, "parquet": parquet_grid}[source.format](source)
     words = [code for code in source.hints.missing if is_text(code)]
     if words and (found := np.isin(grid.cells.astype(str), words)).any():
         source.notice(f"{', '.join(words)} stands for a gap in {found.sum():,} cell(s)")
         grid = Grid(source, np.where(found, "NA", grid.cells), grid.row_numbers, grid.column_numbers, grid.delimiter)
-    return grid.trimmed()
+    return grid
+
+
+def whole_grid(source: Source) -> Grid:
+    return _untrimmed(source).trimmed()
 
 
 def read_grid(source: Source, whole: Grid | None = None) -> Grid:
@@ -48,7 +52,10 @@ def _with_saved_values(grid: Grid) -> Grid:
 
 def read_whole(source: Source) -> Grid:
     """The same for records, where a row may hold nothing but a name, and so look like a title or a note."""
-    whole = whole_grid(source)
+    untrimmed = _untrimmed(source)
+    whole = untrimmed.trimmed()
+    if source.format != "workbook" and (count := (untrimmed.row_numbers > whole.row_numbers[-1]).sum()):
+        source.notice(f"{count:,} empty row(s) at the end are left out")
     rows = whole.cells[whole.filled.any(axis=1)]
     has_header = whole.cells.shape[1] > 1 and bool(whole.filled[0, 1:].all())
     # Another table would begin with names where this one has numbers.

@@ -1,6 +1,5 @@
 """Finding the title, header, row labels and numbers in a grid."""
 
-import itertools
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,19 +13,14 @@ from trisplit.io.grid import Cell, Grid, label
 from trisplit.io.numbers import is_gap, is_number, read_numbers, value_of
 from trisplit.io.sections import read_grid
 from trisplit.io.source import Source
+from trisplit.io.totals import without_totals
 
 _FEWEST_YEARS = 5  # Numbers of four digits that count up for so long are years, and not prices.
-_LONGEST_SUMMARY = 12  # Rows.
 _SAMPLE = 200  # Rows against which a header of numbers is held.
 _FEWEST_LABELS = 8  # Whole numbers that rise for so long, beside ratings with gaps, number the rows.
 _MOST_LEVELS = 12  # Of such ratings.
 _UNITS = re.compile(
     r"\(?(usd|eur|gbp|gbx|jpy|chf|cad|aud|cny|hkd|inr|sek|u?s?[$€£¥%]|price|index|points)\)?", re.IGNORECASE
-)
-_SUMMARY = re.compile(
-    r"((grand )?totals?|sum|average|avg|mean|median|minimum|maximum"
-    r"|st(an)?d(ard)?\.? ?(dev(iation)?)?|variance|volatility)( returns?)?:?",
-    re.IGNORECASE,
 )
 
 
@@ -79,26 +73,6 @@ def _label_columns(grid: Grid) -> int:
         elif place >= count and not _counts_up(grid.cells[1:, place]):
             break
     return count
-
-
-def _summary_rows(grid: Grid) -> int:
-    """How many last rows sum the others up: words under dates; or under numbers, if they say so or stand apart."""
-    names = [label(cell) for cell in grid.cells[-_LONGEST_SUMMARY - 1 :, 0]]
-    words = list(itertools.takewhile(lambda name: name and not re.search(r"\d", name), reversed(names)))
-    if 0 < len(words) < len(names) - 1 and not set(words) & set(grid.cells[0]):
-        steps = np.diff(grid.row_numbers[-len(words) - 2 :])
-        is_dated = all(map(is_date, names[1 : -len(words)])) and len(set(names[1 : -len(words)])) > len(words) / 2 + 1
-        if is_dated or _SUMMARY.fullmatch(words[-1]) or steps[1] > steps[0]:
-            return len(words)
-    is_total = len(grid.cells) > 2 and _SUMMARY.fullmatch(names[-1])
-    return int(bool(is_total) and names[-1] not in [*grid.cells[0], *grid.cells[:-1, 0]])
-
-
-def without_totals(grid: Grid) -> Grid:
-    count = _summary_rows(grid)
-    for row in range(-count, 0):
-        grid.source.notice(f"row {grid.row_numbers[row]} ({label(grid.cells[row, 0])}) is left out")
-    return without_totals(grid.part(slice(-count))) if count else grid
 
 
 def _without_side_text(grid: Grid) -> Grid:

@@ -133,9 +133,10 @@ def text_grid(source: Source) -> Grid:
     grid.delimiter, cells = delimiter, grid.cells
     # A line with nothing on it is no row. One of bare delimiters is, in a table that only position identifies.
     empty = np.flatnonzero(~grid.filled.any(axis=1))
-    if len(empty) and empty[0] < len(cells) - 1:
+    if len(empty):
         lines, kept = data.split(b"\n"), np.ones(len(cells), bool)
-        kept[[row for row in empty if not lines[row].strip()]] = False
+        blanks = b" \t\r\f\v".replace(b"\t" if separator == "\t" else b"", b"")
+        kept[[row for row in empty if not lines[row].strip(blanks)]] = False
         return grid.part(kept)
     return grid
 
