@@ -240,3 +240,12 @@ def test_a_support_nearly_as_large_as_the_number_of_days():
     returns = factor_returns(2000, 252)
     result = ts.markowitz(returns, max_iter=10)
     assert (np.cov(returns.T) @ result.weights).min() >= result.variance * (1 - 1e-6)
+
+
+@pytest.mark.parametrize("cap", [{"max_volatility": 0.1}, {"max_risk": 0.1, "risk": "semivariance"}])
+@pytest.mark.parametrize("frozen", [{"leverage": 0}, {"holdings": np.zeros(4), "max_turnover": 0}])
+def test_a_slack_cap_has_no_price_when_the_best_return_is_zero(cap, frozen, rng):
+    result = ts.markowitz(rng.normal(0.001, 0.01, (100, 4)), budget=0, bounds=(-1, 1), **frozen, **cap)
+    assert result.success
+    np.testing.assert_allclose(result.weights, 0, atol=1e-15)
+    assert not {limit.kind for limit in result.binding} & set(cap)

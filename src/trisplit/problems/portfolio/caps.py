@@ -70,6 +70,10 @@ def under_cap(
     misses = 0
     while len(trials) < _MOST_TRIALS:
         price = tolerance**-0.5
+        if best is not None and outside is None and price * cap.most < DOUBLE**2 * slope:
+            # The cap is slack, and beside an objective of 0 only a price of 0 leaves no gap.
+            free = solve(goal, best)
+            return free if free is not None and measure(free.weights) <= cap.most else best
         if (found := solve(goal.plus(measure, price), trials[-1].solution)) is None:
             break
         trials.append(trial := _Trial(tolerance, measure(found.weights), found))
