@@ -20,7 +20,7 @@ from trisplit.io.numbers import plain_numbers
 from trisplit.io.sections import read_grid
 from trisplit.io.source import Source
 from trisplit.io.tables import Table, checked_names, read_table, without_repeated_header
-from trisplit.io.totals import last_row_summary, summary_columns, without_totals
+from trisplit.io.totals import last_row_summary, summary_column, without_totals
 
 _LONGEST_CYCLE = 53  # Smaller numbers out of order may be months or weeks that run through a new year.
 
@@ -92,9 +92,11 @@ def _from_wide(grid: Grid, layout: str | None, price: str | None, exclude: Seque
     if is_unlabelled and (summary := last_row_summary(values)):
         grid.source.notice(f"row {body.row_numbers[-1]} is the {summary} of those above it, and is left out")
         order = order[order != len(values) - 1]
-    for place, summary in summary_columns(values[order])[:1]:  # It may be an index, held on purpose.
+    values = values[order]
+    if found := summary_column(values):  # It may be an index, held on purpose.
+        place, summary = found
         grid.source.notice(f"{kept[place]} is the {summary} of the other columns; if it is no asset, give --exclude")
-    frame = pd.DataFrame(values[order], index[order], kept)
+    frame = pd.DataFrame(values, index[order], kept)
     excluded = [name for name in names if name in exclude]
     return History(
         grid.source,

@@ -135,8 +135,8 @@ def text_grid(source: Source) -> Grid:
     empty = np.flatnonzero(~grid.filled.any(axis=1))
     if len(empty):
         lines, kept = data.split(b"\n"), np.ones(len(cells), bool)
-        blanks = b" \t\r\f\v".replace(b"\t" if separator == "\t" else b"", b"")
-        kept[[row for row in empty if not lines[row].strip(blanks)]] = False
+        are_tabs_cells = separator == "\t"
+        kept[[row for row in empty if not lines[row].strip() and not (are_tabs_cells and b"\t" in lines[row])]] = False
         return grid.part(kept)
     return grid
 

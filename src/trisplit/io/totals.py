@@ -54,14 +54,14 @@ def last_row_summary(values: Array) -> str | None:
     return None
 
 
-def summary_columns(values: Array) -> list[tuple[int, str]]:
-    """The columns that are the "sum" or the "mean" of all the others, in every row without a gap."""
+def summary_column(values: Array) -> tuple[int, str] | None:
+    """The first column that is the "sum" or the "mean" of all the others, in every row without a gap."""
     values = values[np.isfinite(values).all(axis=1)]
     if len(values) < _FEWEST_PERIODS or values.shape[1] < 3:
-        return []
+        return None
     others, allowed = values.sum(axis=1, keepdims=True) - values, _ROUNDING * values.std(axis=0)
-    return [
-        (int(column), name)
-        for name, summary in _summaries(others, values.shape[1] - 1).items()
-        for column in np.flatnonzero((np.abs(values - summary) < allowed).all(axis=0))
-    ]
+    for name, summary in _summaries(others, values.shape[1] - 1).items():
+        matches = (np.abs(values - summary) < allowed).all(axis=0)
+        if matches.any():
+            return int(matches.argmax()), name
+    return None

@@ -21,6 +21,7 @@ _AIM = 1e-2  # Of tol. A gap of tol pins the weights only to its root, so the se
 _LEAST_GROWTH, _MOST_GROWTH = 1.001, 1e6  # Of 1/λ² in one step.
 _BISECT_EVERY = 6  # Secants can creep along one side.
 _LEAST_TOLERANCE = 1e-14  # Of the first 1/λ². At a higher price the bound would be lost in rounding.
+_NO_PRICE = DOUBLE**2  # Of the goal's slope. Any objective but 0 has closed its gap long before the price is this low.
 
 
 class _Trial(NamedTuple):
@@ -70,7 +71,7 @@ def under_cap(
     misses = 0
     while len(trials) < _MOST_TRIALS:
         price = tolerance**-0.5
-        if best is not None and outside is None and price * cap.most < DOUBLE**2 * slope:
+        if best is not None and outside is None and price * cap.most < _NO_PRICE * slope:
             # The cap is slack, and beside an objective of 0 only a price of 0 leaves no gap.
             free = solve(goal, best)
             return free if free is not None and measure(free.weights) <= cap.most else best
