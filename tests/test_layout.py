@@ -10,7 +10,7 @@ import trisplit
 
 ROOT = Path(trisplit.__file__).parent
 # Each may import those before it. The helpers at the top level, whose names start with _, come first.
-LAYERS = ["_", "core", "methods", "newton", "terms", "solver", "problems", "io", "api", "cli", "sklearn"]
+LAYERS = ["_", "core", "terms", "check", "methods", "newton", "solver", "problems", "io", "api", "cli", "sklearn"]
 TREES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_bytes()
@@ -40,7 +40,10 @@ def imports(module):
 
 
 def test_there_is_no_circle():
-    assert list(graphlib.TopologicalSorter({module: imports(module) for module in TREES}).static_order())
+    graph = {module: imports(module) for module in TREES}
+    # The one call upwards: a prox with no closed form asks the public `minimize`, which loads when first used.
+    graph["trisplit.terms.term"].remove("trisplit")
+    assert list(graphlib.TopologicalSorter(graph).static_order())
 
 
 @pytest.mark.parametrize("module", MODULES)

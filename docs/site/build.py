@@ -30,7 +30,7 @@ REFERENCE = {
     "Portfolios": ["problems.portfolio"],
     "Completion and tables": ["problems.completion", "problems.imputation"],
     "Nearest matrices": ["problems.nearest"],
-    "Solving": ["solver", "_errors"],
+    "Solving": ["solver", "check", "terms.split", "_errors"],
     "Terms": ["terms"],
     "The paper's methods": ["methods"],
     "Files and plots": ["io"],

@@ -41,6 +41,8 @@ def as_floats(value: Any, name: str, *, ndim: int | None = None, allow_complex: 
     """Return ``value`` as float64, or as float32 if it already is. It is not copied needlessly."""
     if value is None:
         raise TypeError(f"{name} must be an array of real numbers, not None")
+    if type(value).__module__.startswith("dask.array"):
+        value = value.compute()  # NumPy's own conversion would drop a mask.
     if callable(getattr(value, "toarray", None)):
         value = value.toarray()
     elif isinstance(value, np.ma.MaskedArray):

@@ -15,6 +15,7 @@ from trisplit._checks import Array
 
 DOUBLE = 2.0**-52  # The relative rounding error of float64.
 SINGLE = 2.0**-23
+_EVEN = 1e-4  # Of the largest eigenvalue: the least diagonal entry whose digits its rounding leaves.
 ROUNDING = 64  # In units of the precision: what a long sum can lose, beside the sum of its terms' sizes.
 
 
@@ -24,6 +25,12 @@ def dot(a: Array, b: Array) -> float:
 
 def norm(a: Array) -> float:
     return math.sqrt(np.vdot(a, a))
+
+
+def cancelled(a: Array, change: Array, accuracy: float) -> Array:
+    """a + change, where an entry that cancels to within this relative accuracy of the change is exactly 0."""
+    total = a + change
+    return np.where(np.abs(total) <= accuracy * np.abs(change), 0.0, total)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -63,12 +70,14 @@ def project_psd(symmetric: Array) -> Array:
     values, vectors = eigh(symmetric)
     size = len(values)
     negative = int(values.searchsorted(0))
-    if negative == 0:
+    # Unless the answer is formed as a Gram matrix, the rounding of a large block swamps a small one.
+    is_even = symmetric.diagonal().min() > _EVEN * values[-1]
+    if negative == 0 and is_even:
         return symmetric.copy()
     if negative == size:
         return np.zeros_like(symmetric)
     # Adding the negative part back cancels badly when it dwarfs the positive part.
-    add_back = 2 * negative < size and -values[0] < 100 * values[-1]
+    add_back = is_even and 2 * negative < size and -values[0] < 100 * values[-1]
     side = slice(negative) if add_back else slice(negative, size)
     factor = vectors[:, side] * np.sqrt(np.abs(values[side]))
     triangle = blas.dsyrk(1.0, factor).T

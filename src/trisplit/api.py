@@ -1,6 +1,7 @@
 """The public names, which the package loads on first use."""
 
 from trisplit._errors import ConvergenceWarning, DataWarning, InfeasibleError, ParameterWarning
+from trisplit.check.verify import Verification, verify
 from trisplit.io.plots import plot
 from trisplit.io.readers import read_matrix, read_ratings, read_returns
 from trisplit.methods.paper import IFDR, DavisYin, RestartedIFDR, StrongDavisYin
@@ -23,7 +24,6 @@ from trisplit.solver.inclusions import find_zero, linear_resolvent, normal_cone,
 from trisplit.solver.minimize import minimize
 from trisplit.solver.path import minimize_path
 from trisplit.solver.result import Iterate, Record, Result, Status
-from trisplit.solver.roles import Split
 from trisplit.terms.custom import Proximable, Smooth
 from trisplit.terms.data_fit import HuberLoss, LeastSquares, Logistic, Multinomial, SquaredHinge
 from trisplit.terms.entrywise import KL, L1, ElasticNet, Entropy, Hinge, Huber, LogBarrier, Pinball
@@ -44,6 +44,7 @@ from trisplit.terms.sets import (
     SquaredDistanceToSet,
 )
 from trisplit.terms.spectral import PSD, NegLogDet, Nuclear, NuclearBall, Spectral, Spectraplex
+from trisplit.terms.split import Split
 from trisplit.terms.term import Term
 from trisplit.terms.variation import TotalVariation, TrendFilter
 
@@ -119,6 +120,7 @@ __all__ = [
     "Term",
     "TotalVariation",
     "TrendFilter",
+    "Verification",
     "complete_matrix",
     "efficient_frontier",
     "find_zero",
@@ -141,4 +143,5 @@ __all__ = [
     "read_returns",
     "risk_parity",
     "subdifferential",
+    "verify",
 ]

@@ -200,7 +200,9 @@ def test_a_users_functions_are_called_only_where_they_are_defined():
     assert ts.minimize(barrier + ts.Simplex(), np.float32([0.3, 0.7])).objective == pytest.approx(math.log(4))
 
 
-def test_a_kernel_that_was_saved_with_few_decimals_is_still_convex(rng):
+def test_a_kernel_that_was_saved_with_few_decimals_needs_a_larger_diagonal(rng):
     points = rng.random(300)
     kernel = np.exp(-(np.subtract.outer(points, points) ** 2)).round(9)
-    assert ts.minimize(ts.Quadratic(kernel, -points) + ts.Box(0, 1)).success
+    with pytest.raises(ValueError, match="add a small multiple of its diagonal"):
+        ts.Quadratic(kernel, -points)
+    assert ts.minimize(ts.Quadratic(kernel + 1e-7 * np.eye(300), -points) + ts.Box(0, 1)).success

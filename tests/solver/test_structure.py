@@ -9,7 +9,7 @@ import scipy.sparse
 import trisplit as ts
 from benchmarks import inputs
 from tests.oracle import optimum
-from trisplit.newton.fill import column_counts
+from trisplit.core.fill import column_counts
 
 A, b = inputs.sparse_regression(150, 3000)
 WEIGHT, a = np.abs(b @ A).max() / 8, np.cos(np.arange(3000.0))

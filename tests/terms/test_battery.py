@@ -217,7 +217,7 @@ def test_gradient_matches_finite_differences_and_its_lipschitz_constant(name, rn
 def simple_parts(name):
     """The term as the solver meets it: functions with no linear map left in them, and their shapes."""
     term, shape, _ = CATALOGUE[name]
-    blocks = [(part.block.term, part.block.shape) for part in decompose(term, shape)]
+    blocks = [(part.atom.term, part.atom.shape) for part in decompose(term, shape)]
     return [*blocks, (term, shape)] if term.proximable else blocks
 
 

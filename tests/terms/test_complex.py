@@ -78,7 +78,7 @@ def test_prox_and_minimize_agree_with_cvxpy(name, rng):
 @pytest.mark.parametrize("name", CASES)
 def test_derivatives_match_central_differences(name, rng):
     term, shape, _ = CASES[name]
-    for block in (part.block for part in decompose(on_pairs(term, shape), (*shape, 2))):
+    for block in (part.atom for part in decompose(on_pairs(term, shape), (*shape, 2))):
         v, direction = rng.standard_normal((2, *block.shape))
         expected = (
             block.term.prox_at(v + 1e-6 * direction, 0.7) - block.term.prox_at(v - 1e-6 * direction, 0.7)

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -72,6 +73,7 @@ class Report:
             "iterations": result.n_iter,
             "objective": result.objective,
             "gap": result.gap,
+            "lower_bound": np.asarray(result.lower_bound).tolist(),  # A frontier has one for each target.
             "seconds": result.seconds,
             "message": result.message,
         }
@@ -86,7 +88,14 @@ class Report:
 
     @staticmethod
     def infeasible(cause: str) -> "Report":
-        data = {"status": "infeasible", "iterations": 0, "objective": None, "gap": None, "seconds": 0.0}
+        data = {
+            "status": "infeasible",
+            "iterations": 0,
+            "objective": None,
+            "gap": None,
+            "lower_bound": None,
+            "seconds": 0.0,
+        }
         return Report(data | {"message": cause}, [("status", "infeasible")], [], 1, f"Infeasible: {cause}")
 
     def add(self, key: str, value: Any, text: str | None = None) -> None:

@@ -18,7 +18,8 @@ import trisplit as ts
 from trisplit._compiled import one_job
 from trisplit.cli.report import Report, say
 from trisplit.io.source import Hints
-from trisplit.solver.options import MAX_ITER, TOL, Options
+from trisplit.solver.options import MAX_ITER, Options
+from trisplit.solver.result import TOL
 
 
 class MethodName(enum.StrEnum):

@@ -8,9 +8,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from trisplit._checks import Array, Shape
-from trisplit._linalg import DOUBLE, dot
+from trisplit._errors import NonFiniteError
+from trisplit._linalg import DOUBLE, ROUNDING, dot, norm
 from trisplit.core.clock import CALL, PASS
 from trisplit.core.derivatives import Jacobian, by_differences
+
+_TINY = 1e-300  # Keeps 0/0 at 0.
 
 # A step is a number; entrywise terms also take an array with a step for each entry.
 Step: TypeAlias = float | Array
@@ -24,6 +27,13 @@ class Minorant(NamedTuple):
     slope: Array
     conjugate: float
     magnitude: Array
+
+
+class Violation(NamedTuple):
+    """How far each entry must ``move`` to reach a set, and the same as an ``excess`` of which 1 is the most allowed."""
+
+    move: Array | float
+    excess: Array | float
 
 
 class Corners(NamedTuple):
@@ -100,6 +110,14 @@ class Function:
         """The derivative of the gradient, in the same forms."""
         return by_differences(self.gradient_at, x)
 
+    def step_pattern(self, steps: Array) -> Array | None:
+        """The array nearest to these steps that the prox takes in place of one number; ``None`` if there is none.
+
+        The prox with an array of steps minimises f(x) + Σ (xᵢ − vᵢ)²/(2·stepᵢ). It lets data come in mixed units.
+        A step of 0 is one that is not known.
+        """
+        return steps if self.entrywise else None
+
     def corners(self) -> Corners | None:
         """f's bounds and kinks, if those are all there is to it. They buy a finish that no guess of them can slow."""
         return None
@@ -107,8 +125,32 @@ class Function:
     def minorant(self, x: Array, move: Array) -> Minorant:
         """An affine function below a smooth f, with a slope near ∇f(x) + ∇²f(x)·move."""
         point = x + move
-        slope = self.gradient_at(point)
-        return Minorant(slope, dot(slope, point) - self.value_at(point) if self.has_value else 0.0, np.abs(slope))
+        slope, value = self.gradient_at(point), self.value_at(point) if self.has_value else 0.0
+        rounding = self.precision * (dot(np.abs(slope), np.abs(point)) + abs(value))
+        return Minorant(slope, dot(slope, point) - value + rounding, np.abs(slope))
+
+    def constants(self, y: Array) -> Array | float:
+        """The sizes of the bounds, centres or targets that f*(y) multiplies y by. Its rounding is relative to them."""
+        return 0.0
+
+    def violation(self, x: Array, slack: Array, tol: float) -> Violation:
+        """For a set: how far x is from it, beside what is allowed.
+
+        Each entry of x may move by its ``slack``, and the set's own bounds or radius by ``tol`` of themselves. The
+        excess is entry by entry if the set is entrywise.
+        """
+        nearest = self.prox_at(x, 1.0)
+        normal = x - nearest
+        if self.entrywise:
+            return Violation(np.abs(normal), np.abs(normal) / (slack + tol * np.abs(nearest) + _TINY))
+        distance = norm(normal)
+        excess = distance - ROUNDING * self.precision * norm(x)  # The projection itself rounds.
+        if excess <= 0:
+            return Violation(np.abs(normal), 0.0)
+        # The set lies behind the hyperplane through the nearest point, whose level is a constant of the set.
+        found = self.conjugate_near(normal) if tol else (normal, 0.0)
+        level = dot(normal, nearest) if found is None else found[1]
+        return Violation(np.abs(normal), excess * distance / (dot(np.abs(normal), slack) + tol * abs(level) + _TINY))
 
     @property
     def lipschitz(self) -> float | None:
@@ -129,3 +171,11 @@ class Function:
 
     def __repr__(self) -> str:
         return type(self).__name__
+
+
+def value_off_domain(term: Function, x: Array) -> float:
+    """The value at a point where a user's formula, such as a logarithm, may not be defined."""
+    try:
+        return term.value_at(x)
+    except NonFiniteError:
+        return math.inf

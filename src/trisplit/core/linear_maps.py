@@ -12,11 +12,13 @@ from scipy.linalg.lapack import dsterf
 
 from trisplit._checks import Array, Entries, Shape
 from trisplit._linalg import dot, norm
+from trisplit.core.magnitudes import absolute_product, alternating, probed_product
 
 _LANCZOS_STEPS = 60
 _LANCZOS_MARGIN = 1.02  # Lanczos approaches the top eigenvalue from below.
 _BREAKDOWN = 1e-10  # A coupling this small, beside the top eigenvalue, means that the Krylov space is complete.
 SPARSE_READS = 4  # A sparse entry is read with its index, and out of order.
+_LARGEST_COPY = 2**18  # Entries of a dense matrix whose absolute values are kept.
 _PROBES = 16  # Enough to estimate a column's length within a factor of 2.
 
 
@@ -45,6 +47,8 @@ class LinearMap:
         self.outer: tuple[LinearMap, ...] = ()  # Of a product of maps, all but the one that acts first.
         self.squares: Array | None = None  # The columns' squared lengths, once they are known.
         self.is_stencil = False  # Each row joins a few neighbours alike, so the entries hold nothing to be found.
+        self.alternates = False  # It takes differences: neighbouring entries have opposite signs in each row.
+        self._factors: tuple[LinearMap, LinearMap] | None = None  # Of a product of maps.
         self._norm_bound, self._entries = norm_bound, entries
 
     @property
@@ -78,6 +82,40 @@ class LinearMap:
         probes = (self.adjoint(roots * rng.standard_normal(self.out_shape)) ** 2 for _ in range(_PROBES))
         return np.ravel(sum(probes) / _PROBES)
 
+    @functools.cached_property
+    def _absolute(self) -> tuple[Entries, Entries] | None:
+        """|K| and its transpose, unless a dense copy would be large."""
+        if isinstance(self.matrix, np.ndarray) and self.matrix.size > _LARGEST_COPY:
+            return None
+        absolute = abs(self.matrix).astype(float, copy=False)
+        return absolute, absolute.T
+
+    def magnitude(self, x: Array, precision: float) -> Array:
+        """|K||x|. A product of maps rounds once for each factor, so it takes the magnitudes of those in turn."""
+        if self._factors is not None:
+            return self._factors[0].magnitude(self._factors[1].magnitude(x, precision), precision)
+        if self.alternates:
+            return np.abs(self.forward(alternating(x, x.ndim)))
+        if not self.explicit:
+            return probed_product(self.forward, x, precision)
+        sizes = np.abs(x).ravel()
+        product = absolute_product(self.matrix, sizes) if self._absolute is None else self._absolute[0] @ sizes
+        return np.reshape(product, self.out_shape)
+
+    def adjoint_magnitude(self, y: Array, precision: float, columns: Array | None = None) -> Array:
+        """|K|ᵀ|y|. Entries outside the mask ``columns`` may be left at 0."""
+        if self._factors is not None:
+            return self._factors[1].adjoint_magnitude(self._factors[0].adjoint_magnitude(y, precision), precision)
+        if self.alternates:
+            return np.abs(self.adjoint(alternating(y, len(self.in_shape))))
+        if not self.explicit:
+            return probed_product(self.adjoint, y, precision)
+        sizes, wanted = np.abs(y).ravel(), None if columns is None else columns.ravel()
+        product = (
+            absolute_product(self.matrix.T, sizes, wanted) if self._absolute is None else self._absolute[1] @ sizes
+        )
+        return np.reshape(product, self.in_shape)
+
     def after(self, inner: LinearMap | None) -> LinearMap:
         if inner is None:
             return self
@@ -89,7 +127,7 @@ class LinearMap:
             entries=(lambda: self.matrix @ inner.matrix) if self.explicit and inner.explicit else None,
             cost=self.cost + inner.cost,
         )
-        both.outer = (self, *inner.outer)
+        both.outer, both._factors = (self, *inner.outer), (self, inner)
         return both
 
     @functools.cached_property
@@ -120,6 +158,10 @@ class LinearMap:
             entries=self._entries,
             cost=self.cost,
         )
+
+
+def dense(matrix: Entries) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
 def column_squares(matrix: Entries, weights: Array) -> Array:
@@ -188,9 +230,9 @@ def differences(shape: Shape, axis: int, order: int = 1) -> LinearMap:
         return along_axis(line, shape, axis)
 
     out_shape = (*shape[:axis], size - order, *shape[axis + 1 :])
-    return LinearMap(
-        lambda x: np.diff(x, order, axis), adjoint, shape, out_shape, norm_bound=2.0**order, entries=entries
-    )
+    K = LinearMap(lambda x: np.diff(x, order, axis), adjoint, shape, out_shape, norm_bound=2.0**order, entries=entries)
+    K.alternates = True
+    return K
 
 
 def largest_eigenvalue(apply: Callable[[Array], Array], shape: Shape) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 from trisplit._checks import Array
 from trisplit._linalg import SINGLE, norm
 from trisplit.core.function import Step
+from trisplit.core.layout import Layout
 from trisplit.core.linear_maps import identity, largest_eigenvalue
-from trisplit.methods.formulation import Evidence, Formulation, Layout, Roles
+from trisplit.methods.formulation import Evidence, Formulation, Roles
 from trisplit.methods.splitting import Method, Operators, Start, State
 
 _STEP = 1.3  # γL. Full inertia is stable up to 4/3.

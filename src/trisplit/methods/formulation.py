@@ -8,29 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from trisplit._checks import Array, Shape
-from trisplit._errors import NonFiniteError
+from trisplit.core.atom import Piece
 from trisplit.core.derivatives import Product
-from trisplit.core.function import Function, Step
-from trisplit.core.linear_maps import LinearMap, identity, largest_eigenvalue, scaling
+from trisplit.core.function import Function, Step, value_off_domain
+from trisplit.core.layout import Layout
+from trisplit.core.linear_maps import identity, largest_eigenvalue, scaling
 from trisplit.methods.splitting import Method, Operators, Start, State
 
 _NORM_MARGIN = 0.99  # Keeps the lifted map's norm strictly below 1.
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """x ↦ term(Kx), with a proximable term. K is ``None`` for the identity. ``merged`` are the terms in it."""
-
-    term: Function
-    K: LinearMap | None = None
-    merged: Sequence[Function] = ()
-
-    @property
-    def members(self) -> Sequence[Function]:
-        return self.merged or (self.term,)
-
-    def __repr__(self) -> str:
-        return repr(self.term) if self.K is None else f"({self.term!r})∘K"
 
 
 @dataclass(frozen=True)
@@ -67,30 +52,6 @@ class Evidence(NamedTuple):
     point: Array
     dual: Array
     step: Step
-
-
-class Layout:
-    """Arrays of several shapes, stored end to end in one vector."""
-
-    def __init__(self, shapes: Sequence[Shape]) -> None:
-        ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
-        self.slices = [slice(start, end) for start, end in zip([0, *ends], ends)]
-        self.shapes, self.size = shapes, ends[-1]
-
-    def split(self, vector: Array) -> list[Array]:
-        return [vector[place].reshape(shape) for place, shape in zip(self.slices, self.shapes)]
-
-    @staticmethod
-    def join(arrays: Sequence[Array]) -> Array:
-        return arrays[0].ravel() if len(arrays) == 1 else np.concatenate([array.ravel() for array in arrays])
-
-
-def value_off_domain(term: Function, x: Array) -> float:
-    """The value at a point where a user's formula, such as a logarithm, may not be defined."""
-    try:
-        return term.value_at(x)
-    except NonFiniteError:
-        return math.inf
 
 
 class Formulation:

@@ -8,16 +8,18 @@ import numpy as np
 import scipy.sparse
 
 from trisplit._checks import Array, Entries, Shape
-from trisplit._linalg import norm
-from trisplit.core.function import Corners, Function
+from trisplit._linalg import DOUBLE, ROUNDING, cancelled, norm
+from trisplit.core.atom import Atom
+from trisplit.core.equilibration import Coupling
+from trisplit.core.function import Corners, Function, value_off_domain
 from trisplit.core.linear_maps import LinearMap
-from trisplit.newton.equilibration import Coupling
+from trisplit.terms.decomposition import domain_atom
 
 SMALL = 2**14  # Entries. A matrix this small is quicker dense, however many zeros it has.
 _LARGE = 2**18  # Entries. A dense matrix this large is not searched for structure, nor copied.
 _SPARSE_SHARE = 0.1  # Of the entries, below which a dense matrix is handled as a sparse one.
+_TYPICAL_COSINE = 0.5  # Between a column's absolute values and those of a multiplier.
 _STEEP = 2.0**200  # A slope outside any dual ball, whose square is still finite.
-_NOTHING: Array = np.zeros(0)
 
 
 class Singles(NamedTuple):
@@ -28,44 +30,40 @@ class Singles(NamedTuple):
     values: Array | float
 
 
-class Block:
-    """x ↦ term(Kx), where K is ``None`` for the identity. Smooth terms act by their gradient, others by their prox."""
+class Block(Atom):
+    """An atom with its structure. Smooth terms act by their gradient, and others by their prox."""
 
-    def __init__(self, term: Function, K: LinearMap | None, shape: Shape) -> None:
-        self.term, self.K, self.smooth = term, K, term.smooth
-        self.shape = shape if K is None else K.out_shape
-        self.precision = term.precision
-        self.size, self._variable = math.prod(self.shape), shape
-        self._steepest, self._last = 0.0, (_NOTHING, _NOTHING)
+    def __init__(self, term: Function, K: LinearMap | None, variable: Shape, precision: float | None = None) -> None:
+        super().__init__(term, K, variable, precision)
+        self.smooth, self._steepest, self._scaled = term.smooth, 0.0, self._last
 
-    def __repr__(self) -> str:
-        return repr(self.term) if self.K is None else f"({self.term!r})∘K"
+    @staticmethod
+    def of(atom: Atom) -> "Block":
+        return Block(atom.term, atom.K, atom.variable, atom.precision)
 
     def with_term(self, term: Function) -> "Block":
         """Another term of the same map."""
-        block = Block(term, self.K, self._variable)
-        block.precision = self.precision
-        return block
+        return self if term is self.term else Block(term, self.K, self.variable, self.precision)
 
-    def image(self, x: Array) -> Array:
-        return x if self.K is None else self.K.forward(x)
+    @functools.cached_property
+    def domain(self) -> Function:
+        return domain_atom(self).term
 
-    def force(self, y: Array) -> Array:
-        """Kᵀy."""
-        if self.K is None:
-            return y
-        # The methods, the judge and the result often ask for the same one.
-        if not (y is self._last[0] or (self.K.cost > _LARGE and np.array_equal(y, self._last[0]))):
-            self._last = y, self.K.adjoint(y)
-        self._last = y, self._last[1]
-        return self._last[1]
+    @functools.cached_property
+    def has_step_pattern(self) -> bool:
+        return self.term.entrywise or self.term.step_pattern(np.ones(self.shape)) is not None
 
     def scaled(self, y: Array, share: float) -> Array:
-        """share·y, whose force needs no product if that of y is at hand."""
+        """share·y, whose product with Kᵀ is not taken again if that of y is at hand."""
         if y is not self._last[0]:
             return share * y
-        self._last = share * y, share * self._last[1]
+        self._last = self._scaled = share * y, share * self._last[1]
         return self._last[0]
+
+    def forget_scaled(self) -> None:
+        """A product that was scaled rounds otherwise than a fresh one."""
+        if self._last[1] is self._scaled[1]:
+            self._last = np.zeros(0), np.zeros(0)
 
     @functools.cached_property
     def matrix(self) -> Entries | None:
@@ -123,9 +121,10 @@ class Block:
         """y, changed on one single row for each column so as to cancel the residual there."""
         rows, columns, values = self.singles
         if isinstance(rows, slice) or isinstance(columns, slice):
-            return np.asarray(y - residual)
+            return cancelled(y, -residual, ROUNDING * DOUBLE)
         chosen, changed = np.unique(columns, return_index=True)[1], y.flatten()
-        changed[rows[chosen]] -= residual.ravel()[columns[chosen]] / np.asarray(values)[chosen]
+        change = -residual.ravel()[columns[chosen]] / np.asarray(values)[chosen]
+        changed[rows[chosen]] = cancelled(changed[rows[chosen]], change, ROUNDING * DOUBLE)
         return changed.reshape(y.shape)
 
     def clipped(self, x: Array, nearest: Array) -> Array:
@@ -138,11 +137,21 @@ class Block:
         changed[columns[missed]] = (wanted / values)[missed]
         return changed.reshape(x.shape)
 
-    def touched_by(self, rows: Array) -> Array:
-        """The variables in these rows."""
-        if self.K is None or self._absolute is not None:
-            return self.force_magnitude(rows.astype(float)) > 0
-        return np.asarray(self.K.adjoint(rows * np.random.default_rng(0).uniform(1, 2, rows.shape)) != 0)
+    @functools.cached_property
+    def is_linear(self) -> bool:
+        return self.term.constant_hessian and self.row_curvature is not None and not np.any(self.row_curvature)
+
+    @functools.cached_property
+    def is_barrier(self) -> bool:
+        """Whether it is infinite on the edge of its domain, as far as the point nearest to 0 shows."""
+        if self.term.indicator or not (self.term.constrains and self.term.has_value):
+            return False
+        corner = self.domain.prox_at(np.zeros(self.shape), 1.0)
+        return value_off_domain(self.term, self.domain.prox_at(corner - np.abs(corner).max(), 1.0)) == math.inf
+
+    @property
+    def has_single_rows(self) -> bool:
+        return isinstance(self.singles.rows, slice) or bool(len(self.singles.rows))
 
     @functools.cached_property
     def corners(self) -> Corners | None:
@@ -175,24 +184,13 @@ class Block:
         absolute = abs(self.matrix).astype(float, copy=False)  # type: ignore[arg-type]
         return absolute, absolute.T
 
-    def image_magnitude(self, x: Array) -> Array:
-        """|K||x|: what each row adds up. Without K's entries, random signs stand in for their absolute values."""
-        if self.K is None:
-            return np.abs(x)
-        if self._absolute is not None:
-            return np.reshape(self._absolute[0] @ np.abs(x).ravel(), self.shape)
-        signs = np.random.default_rng(0).standard_normal((2, *x.shape))
-        return np.asarray(sum(np.abs(self.K.forward(x * sign)) for sign in signs) / 2)
-
-    def force_magnitude(self, y: Array) -> Array:
-        """|K|ᵀ|y|, or without K's entries the Cauchy–Schwarz bound on it."""
-        if self.K is None:
-            return np.abs(y)
-        if self._absolute is not None:
-            return np.reshape(self._absolute[1] @ np.abs(y).ravel(), self._variable)
+    def adjoint_estimate(self, y: Array) -> Array:
+        """|K|ᵀ|y|; or, where that takes a pass over a large matrix, about as much by the Cauchy–Schwarz inequality."""
+        if self.K is None or self.K.is_sparse or (self.K.explicit and self.K.cost <= _LARGE):
+            return self.adjoint_magnitude(y)
         weights = self._row_weights
         length = norm(y / np.sqrt(np.where(np.asarray(weights) > 0, weights, np.inf)))
-        return np.reshape(np.sqrt(self.column_squares) * length, self._variable)
+        return np.reshape(np.sqrt(self.column_squares) * (_TYPICAL_COSINE * length), self.variable)
 
     def row_units(self, columns: Array) -> Array | float:
         """How far each row moves when every variable moves by its unit; one figure, unless the term is entrywise."""
@@ -203,7 +201,9 @@ class Block:
         else:
             units = self.image_magnitude(columns)
         typical = math.sqrt(np.mean(units**2)) or 1.0
-        return np.where(units > 0, units, typical) if self.term.entrywise else typical
+        if self.term.entrywise or not self.has_step_pattern:
+            return np.where(units > 0, units, typical) if self.term.entrywise else typical
+        return np.asarray(self.term.step_pattern(units))
 
     def steepness(self, dual: Array, units: Array | float) -> float:
         """The longest subgradient seen so far."""
@@ -225,6 +225,6 @@ class Block:
         """What this block says about the units of the variables."""
         if self.smooth and (self.row_curvature is None or not np.any(self.row_curvature)):
             return []
-        if self.smooth or not self.term.entrywise or self.opaque:  # Its rows share one unit, so they count as one.
+        if self.smooth or not self.has_step_pattern or self.opaque:  # Its rows share one unit, so they count as one.
             return [Coupling(np.sqrt(self.column_squares)[None], self.size)]
         return [] if self.coupling[1] is None else [Coupling(self.coupling[1], 1)]

@@ -12,7 +12,7 @@ import numpy as np
 from trisplit._checks import Array
 from trisplit._linalg import norm
 from trisplit.core.derivatives import Derivative
-from trisplit.methods.formulation import Layout
+from trisplit.core.layout import Layout
 from trisplit.newton.choice import Algebra
 from trisplit.newton.form import Form, Pairs
 from trisplit.newton.iteration import second_derivative
@@ -47,7 +47,7 @@ class CornerTable:
         return np.concatenate([first, *rest]) if rest else first
 
     def force(self, on_rows: Array) -> Array:
-        first, *rest = (block.force(dual) for block, dual in zip(self._blocks, self.layout.split(on_rows)))
+        first, *rest = (block.adjoint(dual) for block, dual in zip(self._blocks, self.layout.split(on_rows)))
         return sum(rest, first)
 
     def signed(self, on_rows: Array) -> Array:
@@ -92,7 +92,7 @@ class CornerEquations:
         for index, point, dual in zip(table.indices, table.layout.split(nearest), table.layout.split(on_rows)):
             points[index], duals[index] = point, dual
         pairs = form.with_gradients(Pairs(x, points, duals))
-        smooth = sum((form.blocks[index].force(pairs.duals[index]) for index in self._hessians), np.zeros(x.shape))
+        smooth = sum((form.blocks[index].adjoint(pairs.duals[index]) for index in self._hessians), np.zeros(x.shape))
         return Reading(pairs, table.excess(x, z), smooth + table.force(on_rows), norm(smooth * form.column_units))
 
     def factorise(self, weights: Array, ridge: Array) -> None:
@@ -121,7 +121,7 @@ class CornerEquations:
             on_rows = on_rows if table.quadratic is None else on_rows + table.quadratic * table.images(change)
             unbalanced = net + table.force(on_rows) + self._ridge * change
             for index, hessian in self._hessians.items():
-                unbalanced += blocks[index].force(hessian(blocks[index].image(change)))
+                unbalanced += blocks[index].adjoint(hessian(blocks[index].image(change)))
             before, self.left = self.left, norm(unbalanced * self._form.column_units)
             self.refined = attempt > 0
             if not enough < self.left < before / 2:

@@ -11,6 +11,7 @@ from trisplit._checks import Array, Entries
 from trisplit._linalg import eigh
 from trisplit.core.clock import CALL, DENSE_FLOP, PASS, SPARSE_FLOP, Clock
 from trisplit.core.derivatives import Derivative, Product
+from trisplit.core.linear_maps import dense
 from trisplit.newton.block import Block
 from trisplit.newton.form import Form
 from trisplit.newton.systems import System
@@ -19,10 +20,6 @@ from trisplit.newton.systems import System
 # factorised by QR, which does not square their condition number.
 _LEAST_PIVOT = 1e-12
 _CHOLESKY_OVERHEAD = 2  # Small factorisations run at about half the speed of a product.
-
-
-def dense(matrix: Entries) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
 def _coupling(block: Block) -> tuple[Array | slice, Entries | None]:

@@ -2,20 +2,22 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from trisplit._checks import Array, Shape
 from trisplit._linalg import norm
+from trisplit.check.ties import Ties
 from trisplit.core.clock import CALL, PASS, READ
+from trisplit.core.equilibration import Coupling, balanced_columns
 from trisplit.core.function import Function
 from trisplit.newton.block import Block
-from trisplit.newton.equilibration import Coupling, balanced_columns, joined, mentioned
 
 # Of a term's value over its slope, which is how far x must move to change it. It is the size of an x that is near 0.
 _LEAST_REACH = 1e-3
+_MIXED = 30  # Sizes that differ by less do so in problems of one unit too.
 
 
 @dataclass(slots=True)
@@ -36,7 +38,24 @@ class Form:
 
     @functools.cached_property
     def _couplings(self) -> list[Coupling]:
-        return [coupling for block in self.blocks for coupling in block.couplings()]
+        couplings = [coupling for block in self.blocks for coupling in block.couplings()]
+        return couplings + [Coupling(row.reshape(1, -1), self.size) for row in self._inverse_sizes()]
+
+    def _inverse_sizes(self) -> Iterator[Array]:
+        """A barrier or a matrix cone on x itself has no units of its own, so the data say how large its entries are.
+
+        They are about as large as their bounds; failing those, a barrier's are the inverses of their costs.
+        """
+        direct = [block for block in self.blocks if block.K is None and block.term.constrains]
+        for block in direct:
+            if not (block.has_step_pattern and (not block.term.entrywise or block.is_barrier)):
+                continue
+            zeros = np.zeros(self.shape)
+            sizes = sum((np.abs(b.domain.prox_at(zeros, 1.0)) for b in direct if b.term.entrywise), zeros)
+            inverse = self.costs if block.is_barrier or not sizes.any() else 1 / np.where(sizes > 0, sizes, np.inf)
+            row = np.asarray(block.term.step_pattern(inverse))
+            if row.any() and row.max() > _MIXED * row[row > 0].min():
+                yield row
 
     @functools.cached_property
     def column_units(self) -> Array:
@@ -46,12 +65,11 @@ class Form:
     def costs(self) -> Array:
         """About how steep the objective is in each variable, as far as its terms say without a point."""
         slopes = [(block, block.slopes()) for block in self.blocks]
-        return sum((block.force_magnitude(y) for block, y in slopes if y is not None), np.zeros(self.shape))
+        return sum((block.adjoint_estimate(y) for block, y in slopes if y is not None), np.zeros(self.shape))
 
     @functools.cached_property
-    def coupled(self) -> Array:
-        """The variables whose units the data relate to those of others."""
-        return mentioned(self._couplings, self.size).reshape(self.shape)
+    def ties(self) -> Ties:
+        return Ties(self.blocks)
 
     @functools.cached_property
     def row_units(self) -> list[Array | float]:
@@ -63,18 +81,6 @@ class Form:
         return any(not block.smooth for block in self.blocks) and all(
             block.term.constant_hessian if block.smooth else block.corners for block in self.blocks
         )
-
-    @functools.cached_property
-    def components(self) -> Array:
-        """A label for each variable, shared by those that a chain of constraints ties together."""
-        labels = np.arange(self.size)
-        for block in self.blocks:
-            rows = block.coupling[1] if block.term.constrains else None
-            if block.term.constrains and (block.opaque or not block.term.entrywise):
-                rows = block.touched_by(np.ones(block.shape, bool)).reshape(1, -1)
-            if rows is not None:
-                labels = joined(labels, rows)
-        return labels
 
     @functools.cached_property
     def curvature(self) -> Array:
@@ -102,7 +108,7 @@ class Form:
         """Σ Kᵢᵀyᵢ."""
         total = np.zeros(self.shape)
         for block, dual in zip(self.blocks, duals):
-            total += block.force(dual)
+            total += block.adjoint(dual)
         return total
 
     def extent(self, pairs: Pairs) -> float:
@@ -119,7 +125,7 @@ class Form:
         """The size of the largest block's force, in the form's units."""
         blocks = zip(self.blocks, pairs.duals, self.row_units)
         return max(
-            (norm(b.force(y) * self.column_units if b.smooth else y * rows) for b, y, rows in blocks), default=0.0
+            (norm(b.adjoint(y) * self.column_units if b.smooth else y * rows) for b, y, rows in blocks), default=0.0
         )
 
     def residual(self, pairs: Pairs) -> float:
@@ -131,7 +137,7 @@ class Form:
     def hidden_force(self, pairs: Pairs) -> float:
         """The size of the forces that cancel inside a gradient, such as Qx and q, and that leave rounding there."""
         hidden = [
-            block.force_magnitude(block.term.minorant(point, np.zeros(block.shape)).magnitude)
+            block.adjoint_estimate(block.term.minorant(point, np.zeros(block.shape)).magnitude)
             for block, point in zip(self.blocks, pairs.points)
             if block.term.exact_minorants
         ]

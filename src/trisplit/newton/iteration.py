@@ -25,7 +25,7 @@ from trisplit.newton.line_search import first_root
 from trisplit.newton.systems import System
 
 # σ and γ, in multiples of the problem's natural stiffness and its inverse.
-_FIRST_PENALTY, _MOST_PENALTY, _FIRST_REACH = 10, 1e8, 100
+_FIRST_PENALTY, _MOST_PENALTY, _FIRST_REACH = 10, 1e12, 100
 _GROWTH = 10
 _STALLED = 0.25  # A row's σ grows if its miss has not fallen to this share.
 # γ stays if its pull is this small beside the misses. It would only let x drift along flat directions.

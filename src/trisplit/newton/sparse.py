@@ -15,7 +15,7 @@ import scipy.sparse
 from trisplit._checks import Array, Entries
 from trisplit.core.clock import CALL, PASS, SPARSE_FLOP, Clock
 from trisplit.core.derivatives import Derivative, Product
-from trisplit.newton.fill import column_counts, envelope_flops
+from trisplit.core.fill import column_counts, envelope_flops
 from trisplit.newton.form import Form
 from trisplit.newton.systems import System
 

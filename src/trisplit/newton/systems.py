@@ -68,7 +68,7 @@ class System:
     def times(self, direction: Array) -> Array:
         product = self._ridge * direction
         for block, weight in zip(self.form.blocks, self._weights):
-            product += block.force(weight(block.image(direction)))
+            product += block.adjoint(weight(block.image(direction)))
         return np.asarray(product)
 
     def roughly_solve(self, right: Array) -> Array:

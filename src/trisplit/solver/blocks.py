@@ -1,55 +1,25 @@
 """Several variables coupled by one smooth function: Algorithm 3 of the paper."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 
-from trisplit._checks import Array, real_array
-from trisplit.methods.formulation import Layout
+from trisplit._checks import Shape, real_array
 from trisplit.solver.driver import warn_unless_converged
-from trisplit.solver.minimize import solve
+from trisplit.solver.minimize import solve_statement
 from trisplit.solver.options import Keywords, Options, shows_options
 from trisplit.solver.result import Result
-from trisplit.solver.roles import Split, assign_roles, total_of
+from trisplit.solver.roles import roles_of_parts
 from trisplit.solver.views import viewed
 from trisplit.terms.base import Expression
-from trisplit.terms.custom import Smooth, on_vectors
-from trisplit.terms.decomposition import check_shape
+from trisplit.terms.custom import Smooth
+from trisplit.terms.decomposition import Part, decompose
 from trisplit.terms.selection import OnSlice
+from trisplit.terms.split import Split
+from trisplit.terms.statement import BlockStatement
 from trisplit.terms.term import Sum, Term
-
-
-class _Packing:
-    """A tuple or dict of arrays as one vector."""
-
-    def __init__(self, x0: Any) -> None:
-        if not isinstance(x0, Mapping | tuple | list) or not x0:
-            raise TypeError("x0 must be a tuple or dict with an array for each block")
-        self.named = isinstance(x0, Mapping)
-        self.keys = list(x0) if self.named else list(range(len(x0)))
-        self.layout = Layout([real_array(x0[key], f"x0[{key!r}]").shape for key in self.keys])
-
-    def in_order(self, blocks: Any, name: str) -> list[Any]:
-        """The entries in the order of x0. A dict may leave some out."""
-        if self.named:
-            if not isinstance(blocks, Mapping) or not set(blocks) <= set(self.keys):
-                raise ValueError(f"{name} must be a dict with keys among those of x0, {self.keys}")
-            return [blocks.get(key) for key in self.keys]
-        if not isinstance(blocks, tuple | list) or len(blocks) != len(self.keys):
-            raise ValueError(f"{name} must be a tuple with {len(self.keys)} entries, like x0")
-        return list(blocks)
-
-    def pack(self, blocks: Any, name: str) -> Array:
-        arrays = self.in_order(blocks, name)
-        for key, array, shape in zip(self.keys, arrays, self.layout.shapes):
-            if array is None or np.shape(array) != shape:
-                raise ValueError(f"block {key!r} of {name} must be an array of shape {shape}")
-        return Layout.join([np.asarray(array) for array in arrays])
-
-    def unpack(self, vector: Array) -> Any:
-        arrays = self.layout.split(vector)
-        return dict(zip(self.keys, arrays)) if self.named else tuple(arrays)
 
 
 @shows_options
@@ -73,34 +43,29 @@ def minimize_blocks(
     (array([1.]), array([1.]))
     """
     options = Options.of(keywords)
-    if not isinstance(coupling, Smooth | None):
-        raise TypeError("coupling must be Smooth(value, gradient), with functions that take the blocks")
-    packing = _Packing(x0)
-    f: list[Expression] = []
-    g: list[Expression] = []
-    h: list[Expression] = []
-    if coupling is not None:
-        h.append(on_vectors(coupling, packing.unpack, lambda blocks: packing.pack(blocks, "the coupling's gradient")))
-    positions = packing.layout.split(np.arange(packing.layout.size))
-    for key, block, place in zip(packing.keys, packing.in_order(terms, "terms"), positions):
-        if block is None:
-            continue
-        if not isinstance(block, Term | Split):
-            raise TypeError(f"terms[{key!r}] must be a term, a Split or None, not {type(block).__name__}")
-        place = np.atleast_1d(place)
-        check_shape(total_of(block), place.shape)
-        if isinstance(block, Term):
-            roles, parts = assign_roles(block, place.shape)
-            for part in parts:
-                in_g = roles.g is not None and part.whole in roles.g.members
-                (h if part.whole.smooth else g if in_g else f).append(OnSlice(part.whole, place))
-        else:
-            for role, term in ((f, block.f), (g, block.g), (h, block.h)):
-                role += [] if term is None else [term.on(place)]
-    options = viewed(options, lambda blocks: packing.pack(blocks, "warm_start.x"), packing.unpack)
-    split = Split(*(Sum(role) if role else None for role in (f, g, h)))
-    result = solve(split, packing.pack(x0, "x0"), options)
-    result.x = packing.unpack(result.x)
-    result.ray, result._multipliers = None if result.ray is None else packing.unpack(result.ray), ()
+    statement = BlockStatement(coupling, terms, x0)
+    roles: dict[str, list[tuple[int, Expression]]] = {"f": [], "g": [], "h": []}
+    places = itertools.count()
+    for key, group in itertools.groupby(zip(statement.summands, statement.parts), lambda pair: pair[0].block):
+        parts = [(summand.positions, part) for summand, own in group for part in own]
+        shape = parts[0][1].atom.variable if parts else ()
+        given = statement.block_terms.get(key) if parts and parts[0][0] is not None else None
+        for (positions, part), role in zip(parts, _roles_of(given, [part for _, part in parts], shape)):
+            roles[role].append((next(places), part.whole if positions is None else OnSlice(part.whole, positions)))
+    split = Split(*(Sum(term for _, term in role) if role else None for role in roles.values()))
+    order = np.argsort([place for role in roles.values() for place, _ in role]).tolist()
+    options = viewed(options, lambda blocks: statement.pack(blocks, "warm_start.x"), statement.unpack)
+    x = statement.pack(x0, "x0") if options.warm_start is None else real_array(options.warm_start.x, "warm_start.x")
+    result = solve_statement(statement, split, x.astype(float), options, order=order)
     warn_unless_converged(result)
     return result
+
+
+def _roles_of(given: Term | Split | None, parts: Sequence[Part], shape: Shape) -> list[str]:
+    """The role of each part of one block's terms."""
+    if isinstance(given, Split):
+        terms = {"f": given.f, "g": given.g, "h": given.h}
+        return [role for role, term in terms.items() if term is not None for _ in decompose(term, shape)]
+    exact = roles_of_parts(parts, shape).g
+    in_g = [] if exact is None else exact.members
+    return ["h" if part.whole.smooth else "g" if part.whole in in_g else "f" for part in parts]

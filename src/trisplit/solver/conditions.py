@@ -6,10 +6,10 @@ import numpy as np
 
 from trisplit._errors import NonFiniteError
 from trisplit._linalg import dot, norm
+from trisplit.check.bounds import LONG_STEP
 from trisplit.methods.splitting import State
 from trisplit.methods.steps import local_lipschitz
 from trisplit.newton.form import Pairs
-from trisplit.solver.bound import LONG_STEP
 from trisplit.solver.problem import Problem
 from trisplit.solver.reading import Reading
 
@@ -39,7 +39,7 @@ class Conditions:
     def error(self, state: State, reading: Reading) -> float:
         pairs, images, objective, mismatch = reading.pairs, reading.images, reading.objective, reading.mismatch
         form, x, units = self._form, pairs.x, self._form.column_units
-        forces = [block.force(dual) for block, dual in zip(form.blocks, pairs.duals)]
+        forces = [block.adjoint(dual) for block, dual in zip(form.blocks, pairs.duals)]
         net, largest = sum(forces, np.zeros(x.shape)), 0.0
         curvature = float(np.max(form.curvature * units**2))
         if self._unknown_curvature and self._h is not None:

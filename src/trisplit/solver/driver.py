@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from trisplit._errors import ConvergenceWarning, NonFiniteError, OutOfTimeError, warn
+from trisplit._linalg import DOUBLE
 from trisplit.methods.splitting import State
 from trisplit.solver.options import Options
 from trisplit.solver.progress import progress_bar
@@ -31,6 +32,14 @@ class Verdict:
     details: Any = None
     note: str = ""  # For the end of the message.
     infeasibility: float = 0.0  # The part of the error that the constraints make.
+    lower_bound: float | None = None
+
+
+def gap_between(objective: float, lower_bound: float, rounding: float) -> float:
+    """For a feasible point. A bound above it by more than ``rounding`` is a contradiction, and proves nothing."""
+    if not lower_bound <= objective + rounding:
+        return math.inf
+    return abs(objective - lower_bound) + 4 * DOUBLE * abs(objective)
 
 
 class Judge:
@@ -70,6 +79,7 @@ class Run:
             "n_iter": len(self.history),
             "history": self.history,
             "seconds": options.elapsed(),
+            "tol": options.tol,
             "_interrupted": self.interrupted,
         }
 

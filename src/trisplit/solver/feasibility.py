@@ -1,89 +1,77 @@
-"""Whether a point meets the constraints, each row judged against the sizes of its own entries."""
+"""When a point counts as feasible."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+import math
 
 import numpy as np
 
 from trisplit._checks import Array
-from trisplit._linalg import ROUNDING, norm
-from trisplit.newton.block import Block
-from trisplit.newton.form import Form
-from trisplit.terms.base import VANISHING_STEP
+from trisplit.check.bounds import Primal, primal
+from trisplit.check.claims import FEASIBILITY
+from trisplit.core.function import Function
+from trisplit.newton.choice import Algebra
+from trisplit.newton.finish import choosing_cost, evaluation_cost
+from trisplit.newton.form import Pairs
+from trisplit.newton.systems import System
+from trisplit.solver.diagnosis import TOUCHING, Diagnosis
+from trisplit.solver.reading import oversize
+from trisplit.solver.restoration import Restoration
 
-FEASIBILITY = 0.1  # Rows must hold to this share of tol.
-# A row such as x₁ − x₂ ≤ 0 has no size of its own when its entries tend to 0. It is met if those entries can be set
-# to 0 with every other row still met, which is tried for entries this small beside the largest.
-_NEGLIGIBLE = 1e-4
-_ROUNDS = 5  # Zeroing entries can unsettle a neighbouring row, whose entries are zeroed in the next round.
-_TINY = 1e-300
-
-
-@dataclass(slots=True)
-class Shortfall:
-    error: float  # The worst row's miss, over its magnitude.
-    distance: float  # From Kx to the set that it misses most.
-    witness: Array  # x, or x with negligible entries set to 0.
-
-
-def noise(form: Form, x: Array) -> Array:
-    """The rounding of each entry: that of the largest entry to which a chain of constraints ties it."""
-    sizes, largest = np.abs(x / form.column_units).ravel(), np.zeros(x.size)
-    np.maximum.at(largest, form.components, sizes)
-    return np.asarray(ROUNDING * form.precision * largest[form.components].reshape(x.shape) * form.column_units)
+_ALWAYS_AFFORDABLE = 0.05  # Seconds that a restoration may take, even after a shorter run.
+_SOLVES = 3  # That it takes, as a rule.
+_ATTEMPTS = 3  # Then a point that is within tol of the constraints' own constants will do.
+_WAIT, _MOST_WAITS = 1.05, 8  # The next attempt waits for the run to grow by this factor for each that has failed.
+_OVERSIZED = 10 * TOUCHING  # Roundings at the size that the constraints ask of x.
+_UNSEEN, _FINEST = 1e-3, 1e-2  # Of a row's rounding: what its last digit can hide, and what a restoration can reach.
 
 
-def _misses(block: Block, x: Array, image: Array, blur: Array | None = None) -> tuple[Array, float]:
-    """Each row's relative miss, which is the whole set's if its rows are not separate; and the distance."""
-    nearest = block.term.prox_at(image, VANISHING_STEP)
-    miss = np.abs(image - nearest)
-    distance = norm(miss)
-    if not distance:
-        return miss, 0.0
-    miss = miss if blur is None else np.maximum(miss - block.image_magnitude(blur), 0)
-    magnitude = np.maximum(block.image_magnitude(x), np.abs(nearest))
-    if block.term.entrywise:
-        return miss / (magnitude + _TINY), distance
-    return np.full(miss.shape, norm(miss) / (norm(magnitude) + _TINY)), distance
+class Feasibility:
+    """The check accepts a miss of tol/10 of a constraint's constants. Where it is cheap, a run asks for more.
 
+    A miss so small can still be a contradiction, or be worth much of the objective. So x is restored until only
+    rounding is left, and where that fails or proves little, a certificate of infeasibility is sought first.
+    """
 
-def _within_bounds(form: Form, x: Array) -> Array:
-    """x, clipped to the rows that bound one variable each."""
-    for block in form.blocks:
-        if block.term.constrains and block.term.entrywise:
-            x = block.clipped(x, block.term.prox_at(block.image(x), VANISHING_STEP))
-    return x
+    def __init__(self, algebra: Algebra, exact: Function | None, diagnosis: Diagnosis, tol: float) -> None:
+        self._algebra, self._form, self._diagnosis, self._tol = algebra, algebra.form, diagnosis, tol
+        self._restoration, self._failures, self._next_attempt = Restoration(algebra, exact), 0, 0.0
 
+    def accepted(self, pairs: Pairs, iteration: int, point: Primal | None = None, proving: bool = True) -> Array | None:
+        """``pairs.x``, or a feasible point near it; ``None`` if the run should go on. ``point`` is what x gives."""
+        blocks, tol = self._form.blocks, FEASIBILITY * self._tol
+        ties, x, excess = self._form.ties, pairs.x, 0.0
+        # Where x is much larger than the constraints ask, a miss that passes here could be a contradiction there.
+        harmless = _OVERSIZED / max(self._oversize(x), 1.0)
+        point = point or primal(blocks, x, tol, ties=ties)
 
-def _worst(found: dict[int, tuple[Array, float]], x: Array) -> Shortfall:
-    error = max((float(misses.max()) for misses, _ in found.values()), default=0.0)
-    return Shortfall(error, max((distance for _, distance in found.values()), default=0.0), x)
+        def passes(x: Array) -> bool:
+            """With no proof at stake, a row may also miss by that share of its own size."""
+            return primal(blocks, x, tol, 0.0 if proving else tol, ties).is_within_domains
 
+        if point.objective == math.inf or any(np.any(violation.move) for violation in point.violations):
+            if not self._is_affordable(iteration) and passes(x):
+                return x
+            if iteration < self._next_attempt:
+                return None
+            x, excess = self._restoration.restored(pairs, min(max(harmless, _FINEST), 1.0))
+            if excess > TOUCHING and self._failures >= _ATTEMPTS - 1 and self._is_affordable(iteration):
+                self._diagnosis.seek_contradiction(x)
+            if not (excess <= 1 or ((excess <= TOUCHING or self._failures >= _ATTEMPTS) and passes(x))):
+                self._failures, self._next_attempt = (
+                    self._failures + 1,
+                    _WAIT ** min(1 + self._failures, _MOST_WAITS) * iteration,
+                )
+                return None
+        if max(excess, _UNSEEN) > harmless and self._diagnosis.seek_contradiction(np.zeros(x.shape)):
+            return None
+        return x
 
-def shortfall(form: Form, x: Array, images: Sequence[Array], tol: float, exact: Collection[int] = ()) -> Shortfall:
-    """The blocks in ``exact`` hold at x by construction."""
-    constraints = {index: block for index, block in enumerate(form.blocks) if block.term.constrains}
-    found = {i: _misses(block, x, images[i]) for i, block in constraints.items() if i not in exact}
-    result = _worst(found, x)
-    if result.error <= tol:
-        return result
-    sizes, level, blur = np.abs(x / form.column_units), -1.0, None
-    large = np.where(sizes > _NEGLIGIBLE * sizes.max(), x, 0.0)
-    held = {index: block.image_magnitude(large) > 0 for index, block in constraints.items()}
-    for attempt in range(_ROUNDS):
-        stubborn = max(float(misses[held[index]].max(initial=0)) for index, (misses, _) in found.items())
-        if stubborn > tol:  # The rows that have a size say how far there is to go.
-            result.error = min(result.error, stubborn)
-            return result
-        if attempt:
-            culprits = np.any([constraints[i].touched_by(misses > tol) for i, (misses, _) in found.items()], axis=0)
-            before, level = level, float(sizes[culprits].max(initial=0))
-            if level <= before:
-                break
-        blur = noise(form, x) if blur is None else blur
-        witness = _within_bounds(form, np.where(sizes <= level, 0.0, x))
-        found = {i: _misses(block, witness, block.image(witness), blur) for i, block in constraints.items()}
-        if (snapped := _worst(found, witness)).error <= tol:
-            return snapped
-    result.error = min(result.error, 10 * tol)
-    return result
+    def _is_affordable(self, iteration: int) -> bool:
+        system = self._algebra.chosen or System(self._form, self._algebra.clock)
+        cost = _SOLVES * system.cost + (0.0 if self._algebra.chosen else choosing_cost(self._form))
+        return self._algebra.chosen is not None or cost < max(
+            _ALWAYS_AFFORDABLE, iteration * evaluation_cost(self._form)
+        )
+
+    def _oversize(self, x: Array) -> float:
+        constraints = [block for block in self._form.blocks if block.term.constrains]
+        return oversize(self._form, x) if len(constraints) > 1 or any(block.K for block in constraints) else 0.0

@@ -1,27 +1,35 @@
 """``minimize``: any sum of terms."""
 
-from typing import Unpack
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Unpack, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from trisplit._checks import Array, ArrayLike, real_or_complex
+from trisplit._errors import NonFiniteError
 from trisplit._linalg import SINGLE
-from trisplit.core.complex import as_complex, as_pairs
-from trisplit.methods.formulation import value_off_domain
+from trisplit.check import claims
+from trisplit.check.bounds import Multiplier, primal
+from trisplit.core.atom import Atom
+from trisplit.methods.splitting import State
 from trisplit.newton.finish import Plan
-from trisplit.solver.driver import drive, warn_unless_converged
+from trisplit.solver.diagnosis import Finding
+from trisplit.solver.driver import Verdict, drive, warn_unless_converged
 from trisplit.solver.judge import SumJudge
 from trisplit.solver.options import Keywords, Options, shows_options
 from trisplit.solver.problem import Problem
 from trisplit.solver.result import Result, resume_of
-from trisplit.solver.roles import Split, each_role, total_of
+from trisplit.solver.roles import each_role
 from trisplit.solver.running import Course, Resume
 from trisplit.solver.views import viewed
 from trisplit.solver.working_set import WorkingSets, suits_a_working_set
 from trisplit.terms.base import Expression, added
-from trisplit.terms.complex import on_pairs, on_reals, takes_complex
-from trisplit.terms.decomposition import check_shape, data_type, is_written_with_a_map, summands
+from trisplit.terms.complex import takes_complex
+from trisplit.terms.decomposition import check_shape, data_type, summands
+from trisplit.terms.split import Split, total_of
+from trisplit.terms.statement import Statement
 from trisplit.terms.term import Term
 
 _SPLIT_PATIENCE = 1000  # Evaluations. Whoever fixes the roles wants the splitting, so it gets a long run first.
@@ -61,100 +69,121 @@ def solve(objective: Term | Split, x0: ArrayLike | None, options: Options, *, fi
             "wrap a function in Smooth(…) or Proximable(…)"
         )
     x, dtype = _starting_point(total_of(objective), x0, options.warm_start)
+    total = total_of(objective)
+    # The variable is complex, unless a term such as a box needs it to be real and the start allows that.
+    is_complex = np.dtype(dtype).kind == "c" and (np.iscomplexobj(x) or takes_complex(total, x.shape))
+    statement, stored = Statement(objective, x.astype(complex) if is_complex else x), np.zeros(0, dtype).real.dtype
     if np.dtype(dtype).kind == "c":
-        return _solve_complex(objective, x, dtype, options)
-    return _solve(objective, x, dtype, options, finish)
-
-
-def _solve_complex(objective: Term | Split, x: Array, dtype: DTypeLike, options: Options) -> Result:
-    """The variable is complex, unless a term such as a box needs it to be real and the start allows that."""
-    originals = summands(total_of(objective))
-    paired = np.iscomplexobj(x) or takes_complex(total_of(objective), x.shape)
-    real = {
-        term: on_pairs(term, x.shape) if paired else on_reals(term, x.shape, with_map=is_written_with_a_map(term))
-        for term in originals
-    }
-    changed = each_role(objective, lambda role: added([real[term] for term in summands(role)]))
-    if paired:
-        result = _solve(
-            changed, as_pairs(x), np.zeros(0, dtype).real.dtype, viewed(options, as_pairs, as_complex), True
+        real = {summand.source: summand.real for summand in statement.summands}
+        objective = cast(
+            Term | Split, each_role(objective, lambda role: added([real[term] for term in summands(role)]))
         )
-        result.x, result.ray = (
-            as_complex(result.x.astype(float)).astype(np.result_type(result.x, np.complex64)),
-            None if result.ray is None else as_complex(result.ray),
-        )
-    else:
-        result = _solve(changed, x, np.zeros(0, dtype).real.dtype, options, True)
+    options = viewed(options, statement.pack, statement.unpack) if is_complex else options
+    result = solve_statement(statement, objective, statement.pack(x), options, stored=stored, finish=finish)
+    if np.dtype(dtype).kind == "c" and not is_complex:
         result.split += "\nThe variable is real, as a term takes no complex numbers."
-    found = dict(result._multipliers)
-    result._multipliers = [
-        (term, as_complex(found[new]) if paired or (new is not term and is_written_with_a_map(term)) else found[new])
-        for term, new in real.items()
-        if found
-    ]
     return result
 
 
-def _solve(objective: Expression | Split, x: Array, dtype: DTypeLike, options: Options, finish: bool) -> Result:
-    problem, tuned = Problem(objective, x.shape), options.method is None
-    course, resume = Course(problem, options), resume_of(options.warm_start)
-    algebra, sets, earlier = course.algebra, None, resume if isinstance(resume, Resume) else None
-    if not (tuned and finish):
-        states = course.states(x, earlier, None)
-    elif isinstance(objective, Split):
-        states = course.states(x, earlier, Plan(options.tol, _SPLIT_PATIENCE))
-    elif suits_a_working_set(problem, x):
-        states = (sets := WorkingSets(course, options)).states(x, earlier)
-    else:
-        states = course.states(x, earlier, Plan(options.tol))
-    judge = SumJudge(problem, algebra, options)
-    run = drive(states, judge, options)
+def solve_statement(
+    statement: Statement,
+    objective: Expression | Split,
+    x: Array,
+    options: Options,
+    *,
+    stored: DTypeLike = float,
+    finish: bool = True,
+    order: Sequence[int] | None = None,
+) -> Result:
+    """``objective`` is the statement's sum. ``order`` gives the place there of each of the statement's atoms."""
+    problem, resume = Problem(objective, x.shape), resume_of(options.warm_start)
+    course = Course(problem, options)
+    judge, sets = SumJudge(problem, course.algebra, options), None
+    if order is None:
+        statement.reuse(problem.parts)
+
+    def states_from(x: Array, earlier: Resume | None) -> Iterator[State]:
+        nonlocal sets
+        if options.method is not None or not finish:
+            return course.states(x, earlier, None)
+        if isinstance(objective, Split):
+            return course.states(x, earlier, Plan(options.tol, _SPLIT_PATIENCE))
+        if suits_a_working_set(problem, x):
+            return (sets := WorkingSets(course, options)).states(x, earlier)
+        return course.states(x, earlier, Plan(options.tol))
+
+    def states() -> Iterator[State]:
+        for state in states_from(x, resume if isinstance(resume, Resume) else None):
+            yield state
+            if judge.wants_a_fresh_start:
+                break
+        judge.start_afresh()
+        yield from states_from(np.zeros(x.shape), None)
+
+    judge.may_start_afresh = options.method is None and finish and bool(x.any())
+    run = drive(states(), judge, options)
     split = course.formulation.describe() if sets is None else sets.describe()
     result = Result(x=x, objective=None, gap=None, violation=np.inf, split=split, **run.fields(options))
     if run.state is not None:
         result.x = run.state.operators.reveal(run.state.x)
     if run.newton_steps:
-        how = "" if algebra.chosen is None else f", by {algebra.chosen.name}"
+        how = "" if course.algebra.chosen is None else f", by {course.algebra.chosen.name}"
         result.split += f"\n{run.newton_steps} of the iterations were Newton steps{how}."
     if run.state is not None and run.verdict is not None:
-        result.x, result.objective, result.gap = run.verdict.x, run.verdict.objective, run.verdict.gap
-        result.violation, duals = run.verdict.details.violation, run.verdict.details.duals
-        result._resume = Resume(duals, sets.step if sets else None if run.state.newton else run.state.step)
-        if judge.finding is not None:
-            duals, result.ray, result.gap = judge.finding.duals or duals, judge.finding.ray, None
+        step = sets.step if sets else None if run.state.newton else run.state.step
+        result._resume = Resume(run.verdict.details.duals, step)
         with np.errstate(all="ignore"):
-            result._multipliers = problem.multipliers(duals)
-            if judge.finding is not None and judge.finding.x is not None:
-                result.x, result.violation = judge.finding.x, 0.0
-                result.objective = _objective_at(problem, result.x)
-            dtype = dtype if result.gap is None else _narrowed(result, problem, dtype, options.tol)
-    result.x = np.array(result.x, dtype)
+            multipliers, slopes = _conclude(result, problem.form.blocks, judge.checked(run.verdict), judge.finding)
+            stored = _narrow(result, problem.form.blocks, multipliers, stored)
+            places = range(len(slopes)) if order is None else order
+            result.certificate = [multipliers[place] for place in places]
+            result._multipliers = statement.term_multipliers([slopes[place] for place in places])
+    result.x = statement.unpack(np.array(result.x, float))
+    result.x = (
+        result.x if np.dtype(stored) == float else result.x.astype(np.complex64 if statement.is_complex else stored)
+    )
+    result.ray = None if result.ray is None else statement.unpack(result.ray)
     return result
 
 
-def _objective_at(problem: Problem, x: Array) -> float | None:
-    blocks = problem.form.blocks
-    if not all(block.term.has_value for block in blocks):
-        return None
-    return sum(value_off_domain(block.term, block.image(x)) for block in blocks if not block.term.indicator)
+def _conclude(
+    result: Result, atoms: Sequence[Atom], verdict: Verdict, finding: Finding | None
+) -> tuple[Sequence[Multiplier], Sequence[Array]]:
+    """Fills in the result's figures, as the check gives them. Returns the multipliers, and their slopes."""
+    details, result.x, result.objective = verdict.details, verdict.x, verdict.objective
+    multipliers, slopes = details.multipliers or [Multiplier(y) for y in details.duals], details.duals
+    if finding is not None and finding.x is not None:
+        result.x, result.ray, result.objective = finding.x, finding.ray, primal(atoms, finding.x, 0.0).objective
+    elif finding is not None:
+        multipliers, slopes = finding.multipliers, claims.infeasibility(atoms, finding.multipliers).slopes
+    else:
+        result.gap, result.lower_bound = verdict.gap, verdict.lower_bound
+    with contextlib.suppress(NonFiniteError):  # A user's prox may be what ended the run.
+        result.violation = claims.distance_to_domains(atoms, result.x)
+    return multipliers, slopes
 
 
-def _narrowed(result: Result, problem: Problem, dtype: DTypeLike, tol: float) -> DTypeLike:
-    """The answer's type. Its objective and gap are made those of x in that type, which stays double if it has to."""
-    x, objective, gap = result.x, result.objective, result.gap
-    if np.dtype(dtype) == np.float64 or objective is None or gap is None:
-        return dtype
-    rounded = _objective_at(problem, x.astype(dtype).astype(float))
-    if rounded is None or rounded == np.inf:  # Rounding has left a domain, which a constraint allows for.
-        return dtype
-    rise, size = rounded - objective, abs(objective)
-    # An exact fit is no better known than its data, whose rounding does what a slight change of x's size does.
-    if rise > max(tol, _SPOILT) * size and rounded > (_objective_at(problem, (1 + _SLIGHT) * x) or 0.0):
+def _narrow(result: Result, atoms: Sequence[Atom], multipliers: Sequence[Multiplier], stored: DTypeLike) -> DTypeLike:
+    """The answer's type. Its figures are made those of x in that type, which stays double if it has to."""
+    if np.dtype(stored) == np.float64 or (result.gap is None and result.ray is None):
+        return stored
+    rounded = result.x.astype(stored).astype(float)
+    if result.ray is not None:
+        return float if claims.unboundedness(atoms, rounded, result.ray, SINGLE).fault else stored
+    assert result.gap is not None
+    assert result.objective is not None
+    found, size = claims.optimality(atoms, rounded, multipliers, result.tol, SINGLE), abs(result.objective)
+    is_spoilt = found.gap is None or (result.success and bool(found.fault))
+    if not is_spoilt and (found.objective or 0.0) - result.objective > max(result.tol, _SPOILT) * size:
+        # An exact fit is no better known than its data, whose rounding does what a slight change of x's size does.
+        is_spoilt = (found.objective or 0.0) > (primal(atoms, (1 + _SLIGHT) * result.x, 0.0).objective or 0.0)
+    if is_spoilt:
         result.message += " x is in double precision, as single would have spoilt it."
         return float
-    result.objective, result.gap = rounded, max(gap + rise, 0.0)
-    result.message += " Rounding x to single precision has widened the gap." * (result.gap > tol * size >= gap)
-    return dtype
+    if (found.gap or 0.0) > result.tol * size >= result.gap:
+        result.message += " Rounding x to single precision has widened the gap."
+    result.objective, result.gap, result.lower_bound = found.objective, found.gap, found.lower_bound
+    return stored
 
 
 def _starting_point(total: Expression, x0: ArrayLike | None, warm_start: Result | None) -> tuple[Array, DTypeLike]:

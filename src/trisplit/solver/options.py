@@ -10,11 +10,10 @@ from trisplit._checks import count, function, non_negative, positive
 from trisplit.core.clock import Clock
 from trisplit.methods.default import Accelerated
 from trisplit.methods.splitting import Method
-from trisplit.solver.result import Callback, Result
+from trisplit.solver.result import TOL, Callback, Result
 
 F = TypeVar("F", bound=Callable[..., object])
 
-TOL = 1e-6
 MAX_ITER = 20_000
 
 

@@ -8,7 +8,7 @@ from trisplit.solver.driver import warn_unless_converged
 from trisplit.solver.minimize import solve
 from trisplit.solver.options import Keywords, Options, shows_options
 from trisplit.solver.result import Result, Status
-from trisplit.solver.roles import Split
+from trisplit.terms.split import Split
 from trisplit.terms.term import Term
 
 

@@ -1,19 +1,24 @@
 """A sum in its two views, the splitting's roles and the form's blocks, and the way between them."""
 
 from collections.abc import Iterable, Sequence
+from typing import cast
 
 import numpy as np
 
 from trisplit._checks import Array, Shape
+from trisplit.core.atom import Piece
 from trisplit.core.function import Function
-from trisplit.methods.formulation import Evidence, Piece
+from trisplit.methods.formulation import Evidence
 from trisplit.methods.splitting import State
+from trisplit.newton.block import Block
 from trisplit.newton.form import Form, Pairs
 from trisplit.newton.iteration import Newton
-from trisplit.solver.roles import Split, assign_roles, total_of
-from trisplit.terms.base import VANISHING_STEP, Expression
+from trisplit.solver.roles import assign_roles
+from trisplit.terms.base import Expression
 from trisplit.terms.decomposition import multiplier_of_nothing, summands
+from trisplit.terms.limits import domain_of
 from trisplit.terms.merging import shares
+from trisplit.terms.split import Split, total_of
 
 _UNEVEN = 8  # Columns whose units differ by less are left as they are: a change of units would not repay its cost.
 
@@ -23,7 +28,9 @@ class Problem:
         self._sources = summands(total_of(objective))
         self.roles, self.parts = assign_roles(objective, shape)
         self._given_roles = isinstance(objective, Split)
-        self.form = Form([part.block for part in self.parts], shape)
+        self.form = Form([Block.of(part.atom) for part in self.parts], shape)
+        for part, block in zip(self.parts, self.form.blocks):
+            part.atom = block  # They then share their last product.
         # For each piece, the part behind each of its members. One term may stand in the sum twice.
         waiting = [(index, part.piece) for index, part in enumerate(self.parts) if part.piece is not None]
         self._behind: dict[Piece, list[int | None]] = {}
@@ -37,10 +44,17 @@ class Problem:
 
     def splitting_scale(self) -> Array | None:
         """The columns' units as powers of two, so that bounds still hold exactly, if f and g allow such steps."""
-        if not all(piece.K is not None or piece.term.entrywise for piece in self.roles.nonsmooth):
+        direct, ones = [piece.term for piece in self.roles.nonsmooth if piece.K is None], np.ones(self.roles.shape)
+        if not all(term.entrywise or term.step_pattern(ones) is not None for term in direct):
             return None
         units = self.form.column_units
-        return None if units.max() < _UNEVEN * units.min() else np.exp2(np.round(np.log2(units)))
+        if units.max() < _UNEVEN * units.min():
+            return None
+        for term in direct:
+            if not term.entrywise:
+                sides = np.exp2(np.round(np.log2(np.diagonal(cast(Array, term.step_pattern(units)))) / 2))
+                return np.outer(sides, sides)
+        return np.asarray(np.exp2(np.round(np.log2(units))))
 
     def parabola_weights(self) -> Array | None:
         """h's curvature, if it is a strongly convex parabola that lets the dual problem replace a product space."""
@@ -67,8 +81,8 @@ class Problem:
             unclaimed = list(zip(piece.members, self._behind[piece]))
             for member, share in shares(piece.term, point, dual, step):
                 index = unclaimed.pop([candidate for candidate, _ in unclaimed].index(member))[1]
-                if index is not None and not self.parts[index].block.smooth:
-                    pairs.points[index], pairs.duals[index] = self.parts[index].in_block(point, share)
+                if index is not None and not self.form.blocks[index].smooth:
+                    pairs.points[index], pairs.duals[index] = self.parts[index].in_atom(point, share)
         return pairs
 
     def complete_pairs(self, state: State) -> Pairs:
@@ -79,9 +93,10 @@ class Problem:
         g = self.roles.g
         if g is None or g.term.smooth:
             return pairs
-        force = sum(self.parts[index].block.force(pairs.duals[index]) for index in self.in_g)
+        force = sum(self.form.blocks[index].adjoint(pairs.duals[index]) for index in self.in_g)
         steps = newton.shortest_steps(self.in_g) if self.in_g else 1.0
-        step = steps if g.term.entrywise else float(np.min(steps))
+        pattern = g.term.step_pattern(steps + np.zeros(pairs.x.shape))
+        step = float(np.min(steps)) if pattern is None else pattern
         return Pairs(g.term.prox_at(pairs.x + step * force, step), pairs.points, pairs.duals)
 
     def other_point(self, state: State) -> Array | None:
@@ -91,10 +106,11 @@ class Problem:
         usable = barrier and len(pieces) == 1 and not (self.roles.lifted or pieces[0].term.constrains or state.newton)
         return state.operators.reveal(state.y) if usable and not self._given_roles else None
 
-    def holds_g(self, x: Array) -> bool:
-        """Whether x, which was changed after g's prox gave it, is still exactly in g's domain."""
+    @property
+    def exact_domain(self) -> Function | None:
+        """g's domain, which an answer lies in exactly."""
         g = self.roles.g
-        return g is None or not g.term.constrains or bool((g.term.prox_at(x, VANISHING_STEP) == x).all())
+        return domain_of(cast(Expression, g.term)) if g is not None and g.term.constrains else None
 
     def piece_duals(self, duals: Sequence[Array]) -> list[Array] | None:
         """The blocks' multipliers as subgradients of the pieces, if they fit this problem."""

@@ -1,15 +1,15 @@
 """The terms' values at an iterate."""
 
 import math
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from trisplit._checks import Array
-from trisplit._linalg import ROUNDING, dot
-from trisplit.methods.formulation import value_off_domain
+from trisplit._linalg import dot
+from trisplit.core.function import value_off_domain
 from trisplit.newton.form import Form, Pairs
-from trisplit.solver.feasibility import noise
 
 
 @dataclass(slots=True)
@@ -58,19 +58,26 @@ def lower(first: Reading, second: Reading) -> Reading:
     return second if known and second.inside and (second.objective or 0.0) <= (first.objective or 0.0) else first
 
 
-def rounding(form: Form, reading: Reading, priced: bool) -> float:
-    """How far the rounding of Kx leaves the objective in doubt; to the second order, for an exact fit.
+def primal_residual(form: Form, x: Array, images: Sequence[Array], exact: Collection[int] = ()) -> float:
+    """The most that a row misses its domain by, beside the size of x and of the rows, in the form's units.
 
-    The constraints' rounding counts only if their multipliers are ``priced`` into the bound.
+    It only says when a point is worth making feasible. The blocks in ``exact`` hold at x by construction.
     """
-    x, blur = reading.pairs.x, ROUNDING * form.precision
-    total = (blur * dot(np.sqrt(form.curvature), np.abs(x))) ** 2
-    for block, image, dual in zip(form.blocks, reading.images, reading.pairs.duals):
-        spread, term = blur * block.image_magnitude(x), block.term
-        if priced or not term.indicator:
-            total += dot(term.minorant(image, 0 * image).magnitude if term.exact_minorants else np.abs(dual), spread)
-        if not (block.smooth or term.constrains):
-            spread = block.image_magnitude(noise(form, x))  # A constraint passes on the rounding of what it ties.
-            spread *= np.random.default_rng(0).choice([-1, 1], block.shape)
-            total += abs(term.value_at(image + spread) + term.value_at(image - spread) - 2 * term.value_at(image))
-    return total
+    worst, size = 0.0, 0.0
+    for index, (block, image) in enumerate(zip(form.blocks, images)):
+        if block.term.constrains and index not in exact:
+            units = form.row_units[index]
+            nearest = block.domain.prox_at(image, units**2)
+            worst = max(worst, float(np.max(np.abs(image - nearest) / units)))
+            size = max(size, float(np.max(np.abs(nearest) / units)))
+    return worst and worst / max(size, worst, float(np.max(np.abs(x / form.column_units))))
+
+
+def oversize(form: Form, x: Array) -> float:
+    """How many times larger the constraints' rows are at x than their distance from 0, in the form's units."""
+    size = asked = 0.0
+    for block, units in zip(form.blocks, form.row_units):
+        if block.term.constrains:
+            size = max(size, float(np.max(block.image_magnitude(x) / units)))
+            asked = max(asked, float(np.max(np.abs(block.domain.prox_at(np.zeros(block.shape), units**2)) / units)))
+    return size / asked if asked else 0.0

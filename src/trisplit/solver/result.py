@@ -1,17 +1,21 @@
 """What a solve returns, and what a callback sees."""
 
+import copy
 import enum
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from trisplit._checks import Array
-from trisplit.core.function import Function
+from trisplit.check.bounds import Multiplier
 from trisplit.methods.splitting import State
+from trisplit.terms.base import Expression
 from trisplit.terms.decomposition import is_written_with_a_map, summands
+from trisplit.terms.statement import TermMultiplier, Variable, token_of
 from trisplit.terms.term import Term
+
+TOL = 1e-6
 
 
 class Status(enum.StrEnum):
@@ -67,23 +71,47 @@ class Result:
     """An upper bound on the distance from ``x`` (or Kx) to the constraint that it misses most."""
     split: str = ""
     """Which term took which role."""
+    lower_bound: float | None = None
+    """A proved bound on the optimum, wherever there is a ``gap``."""
+    tol: float = TOL
+    """The tolerance that the run was asked for."""
+    certificate: Sequence[Multiplier] = ()
+    """The multipliers as :func:`verify` reads them, one for each simple function that the terms are made of."""
     ray: Any = None
     """After an unbounded ``diverged``, a unit direction along which the objective falls without bound."""
     _resume: object = None
     _interrupted: bool = False
-    _multipliers: Sequence[tuple[Function, Array]] = ()
+    _multipliers: Sequence[TermMultiplier] = ()
+
+    def __post_init__(self) -> None:
+        if self.lower_bound is None and self.gap is not None and self.objective is not None:
+            self.lower_bound = self.objective - self.gap
 
     @property
     def success(self) -> bool:
         return self.status is Status.CONVERGED
 
-    def dual(self, term: Term) -> Array:
+    def dual(self, term: Term, block: Hashable = None) -> Variable:
         """The multiplier of a term, given as the object that went into the sum of :func:`minimize`.
 
         For ``f.of(K)`` it is y ∈ ∂f(Kx), shaped like Kx; otherwise it is a subgradient shaped like x. So
         it is positive on an active upper bound, and Σ Kᵀy = 0 at the optimum. After ``infeasible`` it is
-        the term's part of the Farkas certificate.
+        the term's part of the Farkas certificate. A pickled copy of the term or of the result serves as well.
 
+        Parameters
+        ----------
+        term
+            One of the terms that were added, with its factor; or a sum of those that have no linear map.
+        block
+            After :func:`minimize_blocks`, the key of the block, if the same term was given for several.
+
+        Returns
+        -------
+        array
+            For the coupling of :func:`minimize_blocks`, a tuple or dict of arrays.
+
+        Examples
+        --------
         >>> import trisplit as ts
         >>> cap = ts.Box(None, 1.0).of([[1.0, 1.0]])
         >>> ts.minimize(ts.SquaredDistance([2.0, 1.0]) + cap).dual(cap).round(4)
@@ -92,20 +120,23 @@ class Result:
         if not isinstance(term, Term):
             raise TypeError(f"term must be one of the terms of the sum, not {type(term).__name__}")
         if not self._multipliers:
-            raise ValueError("this result holds no multipliers; they come from minimize, and are not pickled")
-        known = dict(self._multipliers)
-        for summand in summands(term):
-            if summand not in known:
-                raise ValueError(
-                    f"{summand!r} is not a term of this sum; pass the very object that was added, with its factor"
-                )
-        found = [known[summand] for summand in summands(term)]
-        if len(found) > 1 and any(map(is_written_with_a_map, summands(term))):
+            raise ValueError("this result holds no multipliers; they come from minimize and minimize_blocks")
+        first, *rest = (self._multiplier_of(summand, block) for summand in summands(term))
+        if rest and any(map(is_written_with_a_map, summands(term))):
             raise ValueError("these terms have multipliers in different spaces; ask for each one's")
-        return np.array(sum(found))
+        return copy.deepcopy(sum(rest, first))
 
-    def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_multipliers": ()}  # A copy of a term is not the term.
+    def _multiplier_of(self, summand: Expression, block: Hashable) -> Variable:
+        """A term that stands twice in the sum gets the mean, which is a subgradient too."""
+        found = [each for each in self._multipliers if each.token == token_of(summand) and block in (None, each.block)]
+        found = [each for each in found if each.identity == id(summand)] or found  # Copies share their token.
+        if not found:
+            raise ValueError(
+                f"{summand!r} is not a term of this sum; pass the very object that was added, with its factor"
+            )
+        if len({(each.block, each.identity) for each in found}) > 1:
+            raise ValueError(f"{summand!r} stands for several blocks or copies; name one, as in dual(term, block)")
+        return found[0].value if len(found) == 1 else sum(each.value for each in found) / len(found)
 
     def __repr__(self) -> str:
         figures = {"objective": self.objective, "gap": self.gap}

@@ -1,48 +1,17 @@
 """Which term plays f, g and h."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import cast
 
 from trisplit._checks import Shape
-from trisplit.methods.formulation import Piece, Roles
-from trisplit.terms.base import Expression, Sum, added
+from trisplit.core.atom import Piece
+from trisplit.methods.formulation import Roles
+from trisplit.terms.base import Expression, added, trusted
 from trisplit.terms.custom import Proximable
 from trisplit.terms.decomposition import Part, decompose
 from trisplit.terms.merging import members, merge
+from trisplit.terms.split import Split
 from trisplit.terms.term import Term
-
-
-@dataclass(frozen=True)
-class Split:
-    """The objective f + g + h with the roles fixed: x = prox_γg(w), y = prox_γf(2x − w − γ∇h(x)).
-
-    The solution ``x`` lies exactly in the domain of g. Any role may be left out.
-
-    >>> import trisplit as ts
-    >>> split = ts.Split(f=ts.L1(), g=ts.Box(0, 1), h=ts.SquaredDistance([3.0, 1.5, -1.0]))
-    >>> ts.minimize(split).x.round(4)
-    array([1. , 0.5, 0. ])
-    """
-
-    f: Term | None = None
-    g: Term | None = None
-    h: Term | None = None
-
-    def __post_init__(self) -> None:
-        for name in "fgh":
-            if not isinstance(getattr(self, name), Expression | None):
-                raise TypeError(f"{name} must be a term; wrap a function in Smooth(…) or Proximable(…)")
-        if self.f is None and self.g is None and self.h is None:
-            raise ValueError("a Split needs at least one of f, g and h")
-        if self.h is not None and not self.h.smooth:
-            raise TypeError(f"h must be smooth, but {self.h!r} has no gradient; give it the role f or g")
-
-
-def total_of(objective: Expression | Split) -> Expression:
-    if isinstance(objective, Split):
-        return Sum(term for term in (objective.f, objective.g, objective.h) if term is not None)
-    return objective
 
 
 def each_role(objective: Expression | Split, change: Callable[[Expression], Expression]) -> Expression | Split:
@@ -75,14 +44,19 @@ def assign_roles(objective: Expression | Split, shape: Shape) -> tuple[Roles, li
     if isinstance(objective, Split):
         return _given_roles(objective, shape)
     parts = decompose(objective, shape)
+    return roles_of_parts(parts, shape), parts
+
+
+def roles_of_parts(parts: Sequence[Part], shape: Shape) -> Roles:
     smooth = [part.whole for part in parts if part.whole.smooth]
     pieces = _pieces([part for part in parts if not part.whole.smooth], shape, "a non-smooth term")
     exact = max((piece for piece in pieces if piece.K is None), key=_exactness_rank, default=None)
     rest = [piece for piece in pieces if piece is not exact]
-    return Roles(rest, exact, added(smooth) if smooth else None, shape), parts
+    return Roles(rest, exact, added(smooth) if smooth else None, shape)
 
 
 def _given_roles(split: Split, shape: Shape) -> tuple[Roles, list[Part]]:
+    split = Split(*(term and cast(Term, trusted(term)) for term in (split.f, split.g, split.h)))
     of_f, of_g, of_h = ([] if term is None else decompose(term, shape) for term in (split.f, split.g, split.h))
     f, g = (
         [Piece(term)] if term is not None and term.smooth and term.proximable else _pieces(parts, shape, role)

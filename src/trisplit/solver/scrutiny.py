@@ -7,8 +7,8 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import ROUNDING, dot, norm
-from trisplit.newton.equilibration import measured_diagonal
-from trisplit.solver.bound import confirmed
+from trisplit.check.bounds import confirmed
+from trisplit.core.equilibration import measured_diagonal
 from trisplit.solver.conditions import NO_VALUE, VANISHING_FORCES
 from trisplit.solver.problem import Problem
 from trisplit.solver.reading import Reading
@@ -38,7 +38,7 @@ class Scrutiny:
             return doubt
         roots = np.sqrt(curvature)
         value = NO_VALUE * norm(x * roots) ** 2 if reading.objective is None else value
-        forces = [block.force(dual) for block, dual in zip(self._form.blocks, reading.pairs.duals)]
+        forces = [block.adjoint(dual) for block, dual in zip(self._form.blocks, reading.pairs.duals)]
         return max(doubt, self._curved(x, forces, roots, value), self._flat(reading, forces, roots == 0, value))
 
     @functools.cached_property

@@ -80,7 +80,7 @@ class WorkingSets:
     def _check(self, pairs: Pairs) -> _Check:
         form, g, x = self._form, self._problem.roles.g, pairs.x
         assert g is not None
-        force = sum((form.blocks[index].force(pairs.duals[index]) for index in self._outside_g), np.zeros(x.shape))
+        force = sum((form.blocks[index].adjoint(pairs.duals[index]) for index in self._outside_g), np.zeros(x.shape))
         units = form.column_units if g.term.entrywise else float(np.exp(np.log(form.column_units).mean()))
         stiffness = float(np.max(form.curvature * units**2)) or norm(force * units) / (norm(x / units) or 1.0) or 1.0
         step = units**2 / stiffness
@@ -101,7 +101,7 @@ class WorkingSets:
         # A block that couples variables keeps its rows. Any other is cut down with x.
         same = [block.K is not None and block.coupling[1] is not None for block in blocks]
         cut = zip(blocks, problem.form.blocks, pairs.duals, same)
-        duals = [dual if whole else new.image(old.force(dual)[kept]) for old, new, dual, whole in cut]
+        duals = [dual if whole else new.image(old.adjoint(dual)[kept]) for old, new, dual, whole in cut]
         factor = float(np.mean(units if course.formulation.scale is None else units / course.formulation.scale))
 
         @functools.cache

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -32,7 +32,9 @@ class Expression(Function):
     """A function that knows what it is made of. Only this package looks inside."""
 
     _homogeneous: bool = False  # f(t x) = t f(x) for t > 0.
+    _bounded: bool = False  # Its domain is bounded.
     _dtype: DTypeLike | None = None  # The type of the term's data, if it has any; the answer keeps it.
+    _token: Hashable = None  # Tells a user's term from every other, and survives pickling.
 
     def _check_shape(self, shape: Shape) -> None:
         if self.shape is not None and shape != self.shape:
@@ -47,6 +49,14 @@ class Expression(Function):
 
     def _rows(self, shape: Shape) -> Rows | None:
         """The function as a simpler one of a linear map, if it is one."""
+        return None
+
+    def _domain(self) -> Expression | None:
+        """The indicator of the closure of its domain, if the term can state it."""
+        return None
+
+    def _recession(self, shape: Shape) -> Expression | None:
+        """Its recession function, if the term can state it."""
         return None
 
     def _on_pairs(self, shape: Shape) -> Expression | None:
@@ -149,16 +159,22 @@ def added(terms: Sequence[Expression]) -> Expression:
     return terms[0] if len(terms) == 1 else Sum(terms)
 
 
+def trusted(term: Expression) -> Expression:
+    """The term itself; or, for a subclass that overrides a built-in term, the view of it that takes no shortcuts."""
+    summands = term._summands()
+    return summands[0] if len(summands) == 1 else term
+
+
 class Wrapper(Expression):
     """A function made from one other, whose traits it takes unless it says otherwise."""
 
     def __init__(self, term: Expression) -> None:
-        self.term = term
+        self.term = term = trusted(term)
         self.shape, self.smooth, self._dtype = term.shape, term.smooth, term._dtype
         self.proximable, self.entrywise = term.proximable, term.entrywise
         self.indicator, self.constrains = term.indicator, term.constrains
         self._homogeneous, self.has_value, self.precision = term._homogeneous, term.has_value, term.precision
-        self.constant_hessian = term.constant_hessian
+        self.constant_hessian, self._bounded = term.constant_hessian, term._bounded
 
     @property
     def lipschitz(self) -> float | None:
@@ -217,6 +233,12 @@ class Scaled(Wrapper):
     def minorant(self, x: Array, move: Array) -> Minorant:
         slope, conjugate, magnitude = self.term.minorant(x, move)
         return Minorant(self.factor * slope, self.factor * conjugate, self.factor * magnitude)
+
+    def constants(self, y: Array) -> Array | float:
+        return self.term.constants(y)
+
+    def step_pattern(self, steps: Array) -> Array | None:
+        return self.term.step_pattern(steps)
 
     def strong_convexity(self) -> float:
         return self.factor * self.term.strong_convexity()

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from trisplit._checks import Array, ArrayLike, Shape, non_negative, positive, real_array, real_or_complex
-from trisplit._linalg import dot, norm
+from trisplit._linalg import DOUBLE, ROUNDING, dot, norm
 from trisplit.core.complex import as_pairs
 from trisplit.core.derivatives import Derivative, Jacobian
-from trisplit.core.function import Conjugacy, Corners, Minorant, Step
-from trisplit.terms.base import VANISHING_STEP, Expression, Rows, Wrapper, common_dtype, is_close, with_entries
+from trisplit.core.function import Conjugacy, Corners, Minorant, Step, Violation
+from trisplit.terms.base import Expression, Rows, Wrapper, common_dtype, is_close, trusted, with_entries
 from trisplit.terms.composition import Composed
+from trisplit.terms.limits import domain_of, origin, ramps_of, recession_of
 
 # A conjugate that is not known is climbed by proximal steps, from this first length, growing fivefold this often.
 _FIRST_CLIMB, _CLIMBS = 1e-3, 24
@@ -70,6 +71,12 @@ class Parabola(Expression):
     def hessian_at(self, x: Array) -> Jacobian:
         return self._weights
 
+    def constants(self, y: Array) -> Array | float:
+        return 0.0 if self._center is None else np.abs(self._center) * (self._weights > 0)
+
+    def _recession(self, shape: Shape) -> Expression:
+        return ramps_of(self, shape)
+
     def strong_convexity(self) -> float:
         return float(self._weights.min())
 
@@ -114,9 +121,28 @@ class Shifted(_WithArray):
 
     def value_at(self, x: Array) -> float:
         value = self.term.value_at(x - self.array)
-        if value == math.inf and self.indicator and self.proximable and is_close(x, self.prox_at(x, 1.0)):
-            return 0.0  # Subtracting a large centre rounds more than the inner set allows for.
+        if value == math.inf and self.proximable:
+            # Subtracting a large centre rounds more than the inner domain allows for.
+            nearest = domain_of(self.term).prox_at(x - self.array, 1.0)
+            is_rounding = norm(x - self.array - nearest) <= ROUNDING * DOUBLE * norm(x)
+            if is_rounding or (self.indicator and is_close(x, nearest + self.array)):
+                return _finite_value(self.term, nearest)
         return value
+
+    def violation(self, x: Array, slack: Array, tol: float) -> Violation:
+        return self.term.violation(x - self.array, slack + max(tol, ROUNDING * DOUBLE) * np.abs(self.array), tol)
+
+    def step_pattern(self, steps: Array) -> Array | None:
+        return self.term.step_pattern(steps)
+
+    def constants(self, y: Array) -> Array:
+        return np.asarray(self.term.constants(y) + np.abs(self.array))
+
+    def _domain(self) -> Expression:
+        return Shifted(domain_of(self.term), self.array)
+
+    def _recession(self, shape: Shape) -> Expression | None:
+        return recession_of(self.term, shape)
 
     def prox_at(self, v: Array, step: Step) -> Array:
         inside = v - self.array
@@ -218,6 +244,16 @@ class Tilted(_WithArray):
         inner = self.term.corners()
         return inner and inner.tilted(self.array, self.quadratic)
 
+    def constants(self, y: Array) -> Array | float:
+        return self.term.constants(y - self.array)
+
+    def _domain(self) -> Expression:
+        return domain_of(self.term)
+
+    def _recession(self, shape: Shape) -> Expression | None:
+        inner = recession_of(self.term, shape)
+        return origin() if self.quadratic else inner and Tilted(inner, self.array, 0.0)
+
     def _parts(self, shape: Shape) -> Sequence[Expression]:
         return (self,) if self.proximable and not self.smooth else [*self.term._parts(shape), self._tilt]
 
@@ -226,10 +262,11 @@ class Conjugate(Wrapper):
     """y ↦ supₓ ⟨x, y⟩ − term(x), whose prox comes from Moreau's identity."""
 
     def __init__(self, term: Expression) -> None:
-        _require_prox(term, "conjugate()")
+        _require_prox(trusted(term), "conjugate()")
         super().__init__(term)
-        self.smooth = self.constant_hessian = False
-        self.indicator, self._homogeneous, self.constrains = term._homogeneous, term.indicator, True
+        self.smooth = self.constant_hessian = self._bounded = False
+        self.indicator, self._homogeneous = self.term._homogeneous, self.term.indicator
+        self.constrains = not self.term._bounded
 
     @property
     def lipschitz(self) -> float | None:
@@ -249,8 +286,19 @@ class Conjugate(Wrapper):
     def conjugate_near(self, y: Array) -> Conjugacy | None:
         if not self.term.has_value:
             return None
-        inside = self.term.prox_at(y, VANISHING_STEP) if self.term.constrains else y
+        inside = domain_of(self.term).prox_at(y, 1.0) if self.term.constrains else y
         return inside, _finite_value(self.term, inside)
+
+    def _domain(self) -> Expression | None:
+        """The slopes that the term has are the set whose support function is its recession function."""
+        shape = self.shape or ()
+        recession = recession_of(self.term, shape) if shape or self.entrywise else None
+        return (
+            Conjugate(recession) if recession is not None and recession._homogeneous and recession.proximable else None
+        )
+
+    def _recession(self, shape: Shape) -> Expression:
+        return Conjugate(domain_of(self.term)) if self.term.constrains else origin()
 
     def value_at(self, x: Array) -> float:
         if self.indicator:
@@ -278,11 +326,11 @@ class Envelope(Wrapper):
     """The Moreau envelope x ↦ minᵤ term(u) + ‖x − u‖²/(2·smoothing)."""
 
     def __init__(self, term: Expression, smoothing: float) -> None:
-        _require_prox(term, "envelope()")
+        _require_prox(trusted(term), "envelope()")
         super().__init__(term)
         self.smoothing = positive(smoothing, "smoothing")
         self.smooth = True
-        self.indicator = self.constrains = self._homogeneous = False
+        self.indicator = self.constrains = self._homogeneous = self._bounded = False
 
     @property
     def lipschitz(self) -> float | None:
@@ -305,6 +353,12 @@ class Envelope(Wrapper):
     def conjugate_near(self, y: Array) -> Conjugacy | None:
         found = self.term.conjugate_near(y)
         return found and (found[0], found[1] + 0.5 * self.smoothing * dot(found[0], found[0]))
+
+    def constants(self, y: Array) -> Array | float:
+        return self.term.constants(y)
+
+    def _recession(self, shape: Shape) -> Expression | None:
+        return recession_of(self.term, shape)
 
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         total = step + self.smoothing

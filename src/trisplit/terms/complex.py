@@ -10,7 +10,8 @@ from trisplit._checks import Array, Shape
 from trisplit._linalg import eigh, svd
 from trisplit.core.complex import as_complex, as_pairs, real_parts
 from trisplit.core.derivatives import Derivative, Jacobian, on_groups
-from trisplit.core.function import Conjugacy, Step
+from trisplit.core.function import Conjugacy, Step, Violation
+from trisplit.core.semidefinite import semidefinite_near, semidefinite_violation
 from trisplit.core.spectral import eigenvalue_derivative, hermitian_part, singular_value_derivative
 from trisplit.terms.base import Expression, Sum, Wrapper, is_close
 from trisplit.terms.composition import Composed
@@ -100,7 +101,7 @@ class OfSingularValues(_Through):
 
 
 class OfEigenvalues(OfSingularValues):
-    """A set of Hermitian matrices, by their eigenvalues."""
+    """The positive semidefinite Hermitian matrices. The term is the cone of their eigenvalues."""
 
     def _spectrum(self, pairs: Array) -> tuple[Array, Array, Array]:
         values, vectors = eigh(hermitian_part(as_complex(pairs)))
@@ -108,6 +109,13 @@ class OfEigenvalues(OfSingularValues):
 
     def value_at(self, x: Array) -> float:
         return 0.0 if is_close(x, self.prox_at(x, 1.0)) else math.inf
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return as_pairs(-semidefinite_near(-as_complex(y))), 0.0
+
+    def violation(self, x: Array, slack: Array, tol: float) -> Violation:
+        move, excess = semidefinite_violation(as_complex(x), slack.sum(axis=-1))
+        return Violation(np.expand_dims(move, -1), excess)
 
 
 class Whole(Wrapper):

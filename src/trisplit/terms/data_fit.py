@@ -151,6 +151,10 @@ class _DataFit(Term):
     def _rows(self, shape: Shape) -> Rows | None:
         return None if self._matrix is None else Rows(self._outer, self._map(self._matrix, shape))
 
+    def _recession(self, shape: Shape) -> Expression | None:
+        K = self._map(self._data, shape) if isinstance(self._data, Matrix) else self._data.as_map(shape)
+        return Composed(self._outer._recession(K.out_shape), K)
+
     def _restricted(self, kept: Array, size: int) -> Expression | None:
         rows = self._rows((size,))
         return Composed(rows.outer, rows.K.on_columns(kept)) if rows and rows.K.explicit else None

@@ -1,4 +1,4 @@
-"""A sum taken apart: into pieces for the splitting, and into the blocks of the one form."""
+"""A sum taken apart into atoms: simple functions of linear maps."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -7,28 +7,28 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from trisplit._checks import Array, Shape
+from trisplit.core.atom import Atom, Piece
 from trisplit.core.linear_maps import LinearMap
-from trisplit.methods.formulation import Piece
-from trisplit.newton.block import Block
 from trisplit.terms.base import Expression, Rows, Scaled, Sum, common_dtype
 from trisplit.terms.composition import Composed
+from trisplit.terms.limits import domain_of, recession_of
 
 
 @dataclass(eq=False)
 class Part:
-    """One function of the sum, ``whole``. It is ``piece`` to a prox, and ``block`` once every map is taken out.
+    """One function of the sum, ``whole``. It is ``piece`` to a prox, and ``atom`` once every map is taken out.
 
-    ``steps`` lead from the piece's term down to the block's. ``source`` is the summand that the user wrote.
+    ``steps`` lead from the piece's term down to the atom's. ``source`` is the summand that the user wrote.
     """
 
     source: Expression
     whole: Expression
     piece: Piece | None
-    block: Block
+    atom: Atom
     steps: Sequence[Rows]
 
-    def in_block(self, point: Array, dual: Array) -> tuple[Array, Array]:
-        """A point of the piece and a subgradient there, as the same for the block."""
+    def in_atom(self, point: Array, dual: Array) -> tuple[Array, Array]:
+        """A point of the piece and a subgradient there, as the same for the atom."""
         for _, K, multipliers in self.steps:
             assert multipliers is not None
             point, dual = K.forward(point), multipliers(dual)
@@ -40,12 +40,16 @@ class Part:
         return dual
 
     def in_source(self, dual: Array) -> Array:
-        """The block's multiplier as the summand's: shaped like Kx for ``f.of(K)``, and otherwise like x."""
-        if not is_written_with_a_map(self.source) or self.block.K is None:
-            return self.block.force(dual)
-        for K in self.block.K.outer:
+        """The atom's multiplier as the summand's: shaped like Kx for ``f.of(K)``, and otherwise like x."""
+        if not is_written_with_a_map(self.source) or self.atom.K is None:
+            return self.atom.adjoint(dual)
+        for K in self.atom.K.outer:
             dual = K.adjoint(dual)
         return dual
+
+
+def after(outer: LinearMap | None, inner: LinearMap | None) -> LinearMap | None:
+    return inner if outer is None else outer.after(inner)
 
 
 def _part(source: Expression, whole: Expression, shape: Shape) -> Part:
@@ -53,22 +57,33 @@ def _part(source: Expression, whole: Expression, shape: Shape) -> Part:
     term, K = whole, None
     while (rows := term._rows(shape if K is None else K.out_shape)) is not None:
         chain.append(rows)
-        term, K = rows.outer, _after(rows.K, K)
-    block = Block(term, K, shape)
-    block.precision = whole.precision
+        term, K = rows.outer, after(rows.K, K)
+    atom = Atom(term, K, shape, whole.precision)
     if whole.proximable:
-        return Part(source, whole, Piece(whole), block, chain)
+        return Part(source, whole, Piece(whole), atom, chain)
     if chain and chain[0].outer.proximable:
-        return Part(source, whole, Piece(chain[0].outer, chain[0].K), block, chain[1:])
-    return Part(source, whole, None, block, ())
-
-
-def _after(outer: LinearMap, inner: LinearMap | None) -> LinearMap:
-    return outer if inner is None else outer.after(inner)
+        return Part(source, whole, Piece(chain[0].outer, chain[0].K), atom, chain[1:])
+    return Part(source, whole, None, atom, ())
 
 
 def decompose(term: Expression, shape: Shape) -> list[Part]:
     return [_part(source, whole, shape) for source in term._summands() for whole in source._parts(shape)]
+
+
+def domain_atom(atom: Atom) -> Atom:
+    """The constraint that a constraining atom puts on x."""
+    assert isinstance(atom.term, Expression)
+    return atom if atom.term.indicator else Atom(domain_of(atom.term), atom.K, atom.variable, atom.precision)
+
+
+def recession_atoms(atom: Atom) -> list[Atom] | None:
+    """The atom's recession function, as a sum; ``None`` if its term is known only by its gradient."""
+    assert isinstance(atom.term, Expression)
+    recession = recession_of(atom.term, atom.shape)
+    if recession is None:
+        return None
+    inner = [part.atom for part in decompose(recession, atom.shape)]
+    return [Atom(each.term, after(each.K, atom.K), atom.variable, atom.precision) for each in inner]
 
 
 def summands(term: Expression) -> Sequence[Expression]:

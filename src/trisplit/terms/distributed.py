@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from trisplit._checks import Array, ArrayLike, Entries, MatrixLike
+from trisplit._checks import Array, ArrayLike, Entries, MatrixLike, Shape
 from trisplit.core.derivatives import Derivative, Jacobian
 from trisplit.core.function import Minorant
-from trisplit.core.linear_maps import largest_eigenvalue
+from trisplit.core.linear_maps import LinearMap, largest_eigenvalue
 from trisplit.terms.losses import Loss, PredictionLoss
 
 _WIDEST_ROOT = 500  # Beyond this many columns, a factor of the Hessian is too large to send.
@@ -26,13 +26,15 @@ def as_dask(value: object) -> MatrixLike | None:
 def gathered(value: ArrayLike) -> ArrayLike:
     """Targets and weights, one number a row, are checked on the client. The matrix never comes there."""
     spread = as_dask(value)
-    return value if spread is None else np.asarray(spread.compute())
+    return value if spread is None else spread.compute()
 
 
 def _in_double(
     task: Callable[..., Array], block: Entries, target: Array, weights: Array, loss: Loss, *rest: Array
 ) -> Array:
-    """Narrow types would overflow or round in the products."""
+    """Narrow types would overflow or round in the products. A masked entry becomes NaN, which is refused."""
+    if isinstance(block, np.ma.MaskedArray):
+        block = np.where(np.ma.getmaskarray(block), np.nan, block.data)
     return task(
         block if block.dtype == np.float64 else block.astype(float), PredictionLoss(loss, target, weights), *rest
     )
@@ -119,6 +121,16 @@ class DistributedRows:
 
     def gradient(self, x: Array) -> Array:
         return self._total(_gradient, x)
+
+    def as_map(self, shape: Shape) -> LinearMap:
+        """A, as an operator on coefficients of this shape. Its images, one number a row, come to the client."""
+        A = self._persisted[0].astype(float)
+        return LinearMap(
+            lambda x: np.asarray((A @ x).compute()),
+            lambda y: np.asarray((A.T @ y).compute()),
+            shape,
+            (A.shape[0], *shape[1:]),
+        )
 
     def hessian(self, x: Array) -> Jacobian:
         if x.ndim == 1 and len(x) <= _WIDEST_ROOT:

@@ -11,6 +11,7 @@ from trisplit.core.function import Conjugacy, Corners, Step
 from trisplit.terms.base import Expression
 from trisplit.terms.calculus import Shifted
 from trisplit.terms.complex import OfModuli
+from trisplit.terms.limits import Ramps, origin, ramps_of
 from trisplit.terms.term import Broadcasting
 
 
@@ -40,6 +41,9 @@ class _Entrywise(Broadcasting):
     def _total(self, entries: Array) -> float:
         return float(np.sum(self.weight * entries))
 
+    def _recession(self, shape: Shape) -> Expression:
+        return ramps_of(self, shape)
+
 
 class _Kinked(_Entrywise):
     """Each entry has the slope −below to the left of its kink, and above to the right."""
@@ -67,6 +71,9 @@ class _Kinked(_Entrywise):
 
     def corners(self) -> Corners:
         return Corners(kink=self._kink, below=self._below, above=self._above)
+
+    def constants(self, y: Array) -> Array:
+        return np.abs(self._kink)
 
 
 class L1(_Kinked):
@@ -203,6 +210,9 @@ class _OnPositive(_Entrywise):
         if self.weight.min() == 0:
             raise ValueError("weight must be positive; for a plain bound use NonNegative()")
 
+    def _domain(self) -> Expression:
+        return Ramps(-math.inf, 0.0)
+
 
 class LogBarrier(_OnPositive):
     """−Σ weightᵢ log xᵢ, on x > 0.
@@ -224,6 +234,9 @@ class LogBarrier(_OnPositive):
         squares = self.prox_at(v, step) ** 2
         return np.asarray(squares / (squares + step * self.weight))
 
+    def _recession(self, shape: Shape) -> Expression:
+        return self._domain()
+
 
 class Entropy(_OnPositive):
     """Σ weightᵢ xᵢ log xᵢ, on x ≥ 0: the negative entropy.
@@ -232,8 +245,7 @@ class Entropy(_OnPositive):
     0.0
     """
 
-    _slope: Array | float = 0.0  # KL adds a linear part,
-    _level: Array | float = 0.0  # and a constant.
+    _slope: Array | float = 0.0  # KL adds a linear part.
 
     def value_at(self, x: Array) -> float:
         return self._total(x * np.log(np.where(x > 0, x, 1))) if x.min() >= 0 else math.inf
@@ -245,7 +257,10 @@ class Entropy(_OnPositive):
         return np.asarray(pull * wrightomega(v / pull - 1 - self._slope - np.log(pull)))
 
     def conjugate_near(self, y: Array) -> Conjugacy:
-        return y, self._total(np.exp(y / self.weight - 1 - self._slope) - self._level)
+        return y, self._total(np.exp(y / self.weight - 1))
+
+    def _recession(self, shape: Shape) -> Expression:
+        return origin()
 
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         x = self.prox_at(v, step)
@@ -265,9 +280,17 @@ class KL(Entropy):
         if self.reference.min() <= 0:
             raise ValueError(f"reference must be positive, but holds {self.reference.min():g}")
         self._set_shape(weight=self.weight, reference=self.reference)
-        self._slope, self._level = -1 - np.log(self.reference), self.reference
+        self._slope = -1 - np.log(self.reference)
 
     def value_at(self, x: Array) -> float:
         if x.min() < 0:
             return math.inf
-        return self._total(x * np.log(np.where(x > 0, x / self.reference, 1)) - x + self.reference)
+        # Near the reference this form does not cancel.
+        excess = x - self.reference
+        is_near = np.abs(excess) < self.reference / 2
+        ratios = np.where(x > 0, x / self.reference, 1)
+        logs = np.where(is_near, np.log1p(is_near * excess / self.reference), np.log(ratios))
+        return self._total(np.maximum(x * logs - excess, 0))
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return y, self._total(self.reference * np.expm1(y / self.weight))

@@ -21,9 +21,8 @@ from trisplit._linalg import DOUBLE, dot, norm, svd
 from trisplit.core.complex import as_pairs, paired_matrix
 from trisplit.core.derivatives import Derivative, Jacobian, projector
 from trisplit.core.function import Conjugacy, Step
-from trisplit.core.linear_maps import LinearMap, along_axis
+from trisplit.core.linear_maps import LinearMap, along_axis, dense
 from trisplit.core.matrix import Matrix
-from trisplit.newton.dense import dense
 from trisplit.terms.base import Expression, Rows, conjugate_by_rows
 from trisplit.terms.sets import Box, checked_bounds
 from trisplit.terms.term import Indicator

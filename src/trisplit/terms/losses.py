@@ -12,7 +12,12 @@ from trisplit._checks import (
 from trisplit._compiled import compiled
 from trisplit.core.derivatives import Derivative, on_groups
 from trisplit.core.function import Conjugacy, Step
-from trisplit.terms.base import Expression
+from trisplit.core.linear_maps import scaling
+from trisplit.terms.base import Expression, Sum
+from trisplit.terms.composition import Composed
+from trisplit.terms.limits import Ramps, ramps_of
+from trisplit.terms.norms import SumLargest
+from trisplit.terms.selection import AlongAxis
 
 
 class Loss(Protocol):
@@ -219,6 +224,17 @@ class PredictionLoss(Expression):
         if weights is not None:
             slope = np.where((slope == inside) & (slope != 0), y, weighted(slope, weights))
         return slope, float(weighted(values, weights).sum())
+
+    def constants(self, y: Array) -> Array | float:
+        return np.abs(self.target) if isinstance(self.loss, SquaredError | HuberError) else 0.0
+
+    def _recession(self, shape: Shape) -> Expression:
+        if self.entrywise:
+            return ramps_of(self, shape)
+        # Far out, the cross entropy of a row is its largest prediction less that of its class.
+        weights = weighted(np.ones(shape), self.weights)
+        chosen = -weights * (np.arange(shape[1]) == self.target[:, None])
+        return Sum([Composed(AlongAxis(SumLargest(1), 1), scaling(weights)), Ramps(chosen, chosen)])
 
     def hessian_at(self, x: Array) -> Derivative:
         second = self.loss.second_derivative(x, self.target)

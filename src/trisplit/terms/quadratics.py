@@ -1,12 +1,10 @@
 """Linear and quadratic terms."""
 
 import functools
-import math
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
-from scipy.linalg.lapack import dpotrf
 
 from trisplit._checks import (
     Array,
@@ -18,21 +16,24 @@ from trisplit._checks import (
     real_array,
     real_or_complex,
 )
-from trisplit._linalg import DOUBLE, ROUNDING, dot, eigh, eigvalsh, norm
+from trisplit._linalg import DOUBLE, ROUNDING, SINGLE, dot, eigh, eigvalsh
 from trisplit.core.clock import CALL, READ
 from trisplit.core.complex import as_pairs
+from trisplit.core.convexity import has_positive_curvature, is_semidefinite
 from trisplit.core.derivatives import Derivative, Jacobian
 from trisplit.core.function import Conjugacy, Minorant, Step
 from trisplit.core.linear_maps import lanczos, largest_eigenvalue
+from trisplit.core.magnitudes import probed_product
 from trisplit.core.matrix import Matrix
-from trisplit.terms.base import Expression
+from trisplit.terms.base import Expression, Sum
 from trisplit.terms.calculus import Parabola
+from trisplit.terms.composition import Composed
+from trisplit.terms.limits import Ramps, origin
 from trisplit.terms.term import Broadcasting, Term
 
-_LARGEST_DENSE = 1000  # Up to this size a sparse matrix's spectrum is found exactly.
-# A negative eigenvalue this small, beside the largest, is the rounding of whatever computed the matrix.
-_ROUNDED = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-10}
-_SLIVER = 1e-2  # Unless it is more than this share of its own variables' entries, which a large one would hide.
+_LARGEST_DENSE = 1000  # Up to this size a matrix's spectrum is found exactly, and an operator's entries.
+# An operator's convexity is tested for about this many seconds, and for at least this many products.
+_TESTING_TIME, _LEAST_TESTING_STEPS = 0.3, 200
 
 
 class SquaredDistance(Parabola, Broadcasting):
@@ -99,33 +100,36 @@ class Quadratic(Term):
         self.proximable = isinstance(self.Q, np.ndarray)
         self._explicit, self.precision = matrix.explicit, matrix.precision
         self._cost = READ * matrix.cost + 6 * CALL
-        if not self._is_plainly_semidefinite(_ROUNDED[np.dtype(np.float64)]):
-            lowest, highest = self._spectrum_ends
-            if lowest < -_ROUNDED[matrix.dtype] * highest or self._is_plainly_semidefinite(math.inf) is False:
-                raise ValueError(f"Q must be positive semidefinite, but has the eigenvalue {lowest:.6g}")
+        self._require_convexity(SINGLE if matrix.dtype == np.float32 else self.precision)
 
     @functools.cached_property
     def _magnitudes(self) -> Entries:
         return abs(self.Q)
 
-    def _is_plainly_semidefinite(self, rounded: float) -> bool | None:
-        """By diagonal dominance or by Cholesky, which are far quicker than the spectrum; ``None`` if they cannot tell.
-
-        Each diagonal entry may fall short by ``rounded`` times the largest, and by no more than a sliver of itself.
-        """
-        if not self._explicit:
-            return None
-        diagonal, sums = self.Q.diagonal(), self._magnitudes @ np.ones(len(self.q))
-        if (2 * diagonal >= sums).all():
-            return True
-        own = _SLIVER * np.abs(diagonal) + ROUNDING * DOUBLE * sums.max()
-        used, slack = np.flatnonzero(sums), np.minimum(own, rounded * (np.abs(diagonal).max() or 1.0))
-        if not self.proximable and len(used) > _LARGEST_DENSE:
-            return False if (diagonal < -slack).any() else None
-        block = self.Q[used][:, used]
-        block = (block if self.proximable else block.toarray()).astype(float, copy=False)
-        block[np.diag_indices_from(block)] += slack[used]
-        return not dpotrf(block, overwrite_a=True, clean=False)[1]
+    def _require_convexity(self, precision: float) -> None:
+        """Every bound rests on it. A large operator that passes a long test is taken at its user's word."""
+        size = len(self.q)
+        if self._explicit:
+            is_convex = is_semidefinite(self.Q, precision)
+            if is_convex is None:
+                raise ValueError(
+                    "Q is too large and too near to singular to be proved positive semidefinite; if it is AᵀA, use "
+                    "LeastSquares(A, b), or else vouch for it by giving it as a linear operator"
+                )
+        else:
+            slack = ROUNDING * precision * self.lipschitz
+            if size <= _LARGEST_DENSE:
+                is_convex = self._spectrum_ends[0] >= -slack
+            else:
+                steps = max(_LEAST_TESTING_STEPS, int(_TESTING_TIME / self._cost))
+                is_convex = not slack or has_positive_curvature(lambda x: self.Q @ x + slack * x, size, steps)
+        if is_convex is False:
+            lowest = self._spectrum_ends[0]
+            eigenvalue = f"the eigenvalue {lowest:.6g}" if lowest < 0 else "a negative eigenvalue"
+            raise ValueError(
+                f"Q must be positive semidefinite, but has {eigenvalue}; if that is an error of its data, "
+                "add a small multiple of its diagonal"
+            )
 
     @functools.cached_property
     def _spectrum_ends(self) -> tuple[float, float]:
@@ -163,10 +167,23 @@ class Quadratic(Term):
     def conjugate_near(self, y: Array) -> Conjugacy | None:
         if not self.proximable:
             return None
-        values, vectors = self._decomposition
+        # The tangent at the point whose gradient is nearest y.
+        point = self._pseudoinverse @ (y - self.q)
+        slope, conjugate, magnitude = self.minorant(point, self._pseudoinverse @ (y - self.gradient_at(point)))
+        return np.where(np.abs(slope - y) <= 8 * DOUBLE * magnitude, y, slope), conjugate
+
+    @functools.cached_property
+    def _pseudoinverse(self) -> Array:
+        """Taken at a unit diagonal, so that a large block does not make a small one look singular."""
+        roots = np.sqrt(np.where(self.Q.diagonal() > 0, self.Q.diagonal(), 1.0))
+        values, vectors = eigh(self._dense() / roots / roots[:, None])
         kept = values > len(values) * DOUBLE * values[-1]
-        along = (y - self.q) @ vectors[:, kept]
-        return y if kept.all() else self.q + vectors[:, kept] @ along, 0.5 * dot(along, along / values[kept])
+        factor = vectors[:, kept] / np.sqrt(values[kept]) / roots[:, None]
+        return np.asarray(factor @ factor.T)
+
+    def _recession(self, shape: Shape) -> Expression:
+        """It is linear along the null space of Q, and rises everywhere else."""
+        return Sum([Ramps(self.q, self.q), Composed(origin(), Matrix(self.Q, "Q").acting_on(shape))])
 
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         values, vectors = self._decomposition
@@ -178,13 +195,17 @@ class Quadratic(Term):
     def minorant(self, x: Array, move: Array) -> Minorant:
         # The move is multiplied apart, as it may be too small to change x.
         product = self.Q @ x + self.Q @ move
-        # Along Q's null space a move can be so long that its product is all rounding.
-        doubt = self.precision * float(np.sum((np.abs(x) + np.abs(move)) * self._spread(move))) if move.any() else 0.0
-        return Minorant(product + self.q, 0.5 * dot(x + move, product) + doubt, self._spread(x) + np.abs(self.q))
+        sizes = np.abs(x) + np.abs(move)
+        spread = self._spread(sizes)
+        # Along Q's null space a point can be so far out that its product is all rounding.
+        doubt = self.precision * float(np.sum(sizes * spread))
+        return Minorant(product + self.q, 0.5 * dot(x + move, product) + doubt, spread + np.abs(self.q))
 
-    def _spread(self, x: Array) -> Array | float:
-        """|Q||x|, or a bound on it."""
-        return self._magnitudes @ np.abs(x) if self._explicit else self.lipschitz * norm(x)
+    def _spread(self, x: Array) -> Array:
+        """|Q|x."""
+        if self._explicit:
+            return np.asarray(self._magnitudes @ x)
+        return probed_product(lambda v: self.Q @ v, x, self.precision)
 
     def strong_convexity(self) -> float:
         return max(self._spectrum_ends[0], 0.0)

@@ -9,10 +9,11 @@ import numpy as np
 
 from trisplit._checks import Array, ArrayLike, Shape, count
 from trisplit.core.derivatives import Derivative, Jacobian, side_by_side
-from trisplit.core.function import Conjugacy, Step
+from trisplit.core.function import Conjugacy, Step, Violation
 from trisplit.core.linear_maps import LinearMap, along_axis, selecting
 from trisplit.terms.base import Expression, Rows, Wrapper
 from trisplit.terms.composition import Composed, composed
+from trisplit.terms.limits import domain_of, recession_of
 
 Index: TypeAlias = ArrayLike | slice | EllipsisType | tuple[ArrayLike | slice | EllipsisType | None, ...]
 
@@ -22,7 +23,7 @@ class OnSlice(Wrapper):
 
     def __init__(self, term: Expression, index: Index) -> None:
         super().__init__(term)
-        self.index, self.shape = index, None
+        self.index, self.shape, self._bounded = index, None, False
         self._positions_by_shape: dict[Shape, Array] = {}
 
     def __repr__(self) -> str:
@@ -70,6 +71,20 @@ class OnSlice(Wrapper):
     def conjugate_near(self, y: Array) -> Conjugacy | None:
         found = self.term.conjugate_near(self._picked(y))
         return found and (self._placed(found[0], np.zeros_like(y)), found[1])
+
+    def violation(self, x: Array, slack: Array, tol: float) -> Violation:
+        inner = self.term.violation(self._picked(x), self._picked(slack), tol)
+        return Violation(*(self._placed(np.asarray(part), np.zeros_like(x)) for part in inner))
+
+    def constants(self, y: Array) -> Array:
+        return self._placed(np.asarray(self.term.constants(self._picked(y))), np.zeros_like(y))
+
+    def _domain(self) -> Expression:
+        return OnSlice(domain_of(self.term), self.index)
+
+    def _recession(self, shape: Shape) -> Expression | None:
+        inner = recession_of(self.term, self._positions(shape).shape)
+        return inner and OnSlice(inner, self.index)
 
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         return self._spread(self.term.prox_derivative(self._picked(v), self._inner_step(step)), v, 1.0)
@@ -145,6 +160,21 @@ class AlongAxis(Wrapper):
     def conjugate_near(self, y: Array) -> Conjugacy | None:
         found = [pair for line in self._lines(y) if (pair := self.term.conjugate_near(line))]
         return (self._from_lines([u for u, _ in found], y), sum(value for _, value in found)) if found else None
+
+    def violation(self, x: Array, slack: Array, tol: float) -> Violation:
+        found = [self.term.violation(line, room, tol) for line, room in zip(self._lines(x), self._lines(slack))]
+        zeros = np.zeros(x.shape[self.axis])
+        return Violation(*(self._from_lines([zeros + part for part in parts], x) for parts in zip(*found)))
+
+    def constants(self, y: Array) -> Array:
+        return self._on_lines(lambda line: self.term.constants(line) + np.zeros(len(line)), y)
+
+    def _domain(self) -> Expression:
+        return AlongAxis(domain_of(self.term), self.axis)
+
+    def _recession(self, shape: Shape) -> Expression | None:
+        inner = recession_of(self.term, (shape[self.axis],))
+        return inner and AlongAxis(inner, self.axis)
 
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         return self._derivatives(lambda line: self.term.prox_derivative(line, step), v)

@@ -19,6 +19,7 @@ from trisplit.core.function import Conjugacy, Corners, Step
 from trisplit.core.linear_maps import differences
 from trisplit.terms.base import Expression, Rows, conjugate_by_rows
 from trisplit.terms.complex import OfModuli
+from trisplit.terms.limits import ramps_of
 from trisplit.terms.term import Broadcasting, Envelope, Indicator, Term
 from trisplit.terms.thresholds import l1_ball_derivative, project_capped_simplex, project_l1_ball, project_simplex
 
@@ -47,6 +48,11 @@ def box_conjugate(y: Array, lower: Array, upper: Array) -> Conjugacy:
     return slope, dot(slope, np.where(finite, bound, 0.0))
 
 
+def _pressed_bounds(y: Array, lower: Array, upper: Array) -> Array:
+    bound = np.abs(np.where(y > 0, upper, lower))
+    return np.where(bound < math.inf, bound, 0.0)
+
+
 class Box(Broadcasting, Indicator):
     """{x : lower ≤ x ≤ upper}. A bound is a number or an array, and may be infinite or ``None``.
 
@@ -72,6 +78,12 @@ class Box(Broadcasting, Indicator):
 
     def corners(self) -> Corners:
         return Corners(self.lower, self.upper)
+
+    def constants(self, y: Array) -> Array:
+        return _pressed_bounds(y, self.lower, self.upper)
+
+    def _recession(self, shape: Shape) -> Expression:
+        return ramps_of(self, shape)
 
 
 class NonNegative(Box):
@@ -112,6 +124,8 @@ class Simplex(Indicator):
     array([0.75, 0.25, 0.  ])
     """
 
+    _bounded = True
+
     def __init__(self, total: float = 1.0) -> None:
         self.total = number(total, "total")
         if self.total < 0:
@@ -125,6 +139,9 @@ class Simplex(Indicator):
 
     def conjugate_near(self, y: Array) -> Conjugacy:
         return y, self.total * float(y.max())
+
+    def constants(self, y: Array) -> float:
+        return self.total / y.size
 
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         return projector(self._project(v) > 0, np.ones(v.size))
@@ -141,6 +158,7 @@ class CappedSimplex(Broadcasting, Indicator):
         self.lower, self.upper = checked_bounds(lower, upper)
         self.total = number(total, "total")
         self._set_shape(lower=self.lower, upper=self.upper)
+        self._bounded = bool(np.isfinite(self.lower).all() or np.isfinite(self.upper).all())
 
     def _check_shape(self, shape: Shape) -> None:
         super()._check_shape(shape)
@@ -164,12 +182,17 @@ class CappedSimplex(Broadcasting, Indicator):
         slope, value = box_conjugate(y - price, self.lower, self.upper)
         return np.where(slope == 0, price, y), price * self.total + value
 
+    def constants(self, y: Array) -> Array:
+        return np.abs(self._project(y * (abs(self.total) / (np.ptp(y) or 1.0))))
+
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         x = self._project(v)
         return projector((self.lower < x) & (x < self.upper), np.ones(v.size))
 
 
 class _Ball(Indicator):
+    _bounded = True
+
     def __init__(self, radius: float = 1.0) -> None:
         self.radius = non_negative(radius, "radius")
 
@@ -245,7 +268,10 @@ class SecondOrderCone(_VectorCone):
         return result
 
     def conjugate_near(self, y: Array) -> Conjugacy:
-        return -self._project(-y), 0.0
+        inside = -self._project(-y)
+        if norm(inside[1:]) > -inside[0]:  # By rounding.
+            inside[0] = -norm(inside[1:])
+        return inside, 0.0
 
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         height, length = float(v[0]), norm(v[1:])

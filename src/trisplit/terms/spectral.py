@@ -12,10 +12,11 @@ from trisplit._checks import (
     non_negative,
     positive,
 )
-from trisplit._linalg import eigh, eigvalsh, norm, project_psd, singular_values, svd
+from trisplit._linalg import eigh, eigvalsh, norm, singular_values, svd
 from trisplit.core.clock import CALL, DENSE_FLOP
 from trisplit.core.derivatives import Derivative, Jacobian, projector
-from trisplit.core.function import Conjugacy, Step
+from trisplit.core.function import Conjugacy, Step, Violation
+from trisplit.core.semidefinite import semidefinite_near, semidefinite_violation
 from trisplit.core.spectral import eigenvalue_derivative, singular_value_derivative
 from trisplit.terms.base import Expression, is_close
 from trisplit.terms.complex import OfEigenvalues, OfSingularValues
@@ -45,7 +46,8 @@ def _map_singular_values(matrix: Array, change: Callable[[Array], Array]) -> Arr
 
 def _map_eigenvalues(matrix: Array, change: Callable[[Array], Array]) -> Array:
     values, vectors = eigh(0.5 * (matrix + matrix.T))
-    factor = vectors * np.sqrt(change(values))
+    changed = change(values)
+    factor = vectors[:, changed > 0] * np.sqrt(changed[changed > 0])  # A Gram matrix is semidefinite in any scaling.
     return np.asarray(factor @ factor.T)
 
 
@@ -64,6 +66,36 @@ class _OfSquareMatrix(_Spectral):
     def _check_shape(self, shape: Shape) -> None:
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ValueError(f"{self!r} takes a square matrix, not a variable of shape {shape}")
+
+
+class _Congruent(_OfSquareMatrix):
+    """A term that changes only by a constant when X becomes DXD. So its prox takes the steps dᵢ²dⱼ²."""
+
+    def _change(self, values: Array, step: float) -> tuple[Array, Derivative]:
+        """The prox of the eigenvalues, and its derivative."""
+        raise NotImplementedError
+
+    def step_pattern(self, steps: Array) -> Array:
+        """By the diagonal; where that is 0, by the rest of the row, or else by the other rows."""
+        known, logs = steps > 0, np.log(np.where(steps > 0, steps, 1))
+        is_given = known.diagonal()
+        sides = np.where(is_given, logs.diagonal() / 2, logs[known].mean() / 2 if known.any() else 0.0)
+        usable = known & is_given
+        by_row = ((logs - sides) * usable).sum(axis=1) / np.maximum(usable.sum(axis=1), 1)
+        sides = np.where(is_given | ~usable.any(axis=1), sides, by_row)
+        return np.asarray(np.exp(sides[:, None] + sides))
+
+    def prox_at(self, v: Array, step: Step) -> Array:
+        if not isinstance(step, np.ndarray) or not step.ndim:
+            return _map_eigenvalues(v, lambda values: self._change(values, float(step))[0])
+        return np.asarray(np.sqrt(step) * self.prox_at(v / np.sqrt(step), 1.0))
+
+    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+        if not isinstance(step, np.ndarray) or not step.ndim:
+            return eigenvalue_derivative(v, lambda values: self._change(values, float(step)))
+        units = np.sqrt(step)
+        scaled = eigenvalue_derivative(v / units, lambda values: self._change(values, 1.0))
+        return lambda direction: units * scaled(direction / units)
 
 
 class Nuclear(_OfMatrix, Weighted):
@@ -122,7 +154,7 @@ class Spectral(_OfMatrix, Weighted):
         return OfSingularValues(MaxNorm(self.weight), self)
 
 
-class NegLogDet(_OfSquareMatrix):
+class NegLogDet(_Congruent):
     """−weight·log det X, on symmetric positive definite matrices.
 
     >>> NegLogDet().prox([[0.0]], 4.0)
@@ -137,21 +169,21 @@ class NegLogDet(_OfSquareMatrix):
     def value_at(self, x: Array) -> float:
         return -self.weight * _log_det(x) if is_close(x, x.T) else math.inf
 
-    def prox_at(self, v: Array, step: Step) -> Array:
-        return _map_eigenvalues(v, lambda values: positive_root(values, step * self.weight))
+    def _change(self, values: Array, step: float) -> tuple[Array, Derivative]:
+        roots = positive_root(values, step * self.weight)
+        return roots, Derivative(roots**2 / (roots**2 + step * self.weight))
 
     def conjugate_near(self, y: Array) -> Conjugacy:
         return y, -self.weight * (_log_det(-y / self.weight) + len(y))
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
-        def change(values: Array) -> tuple[Array, Derivative]:
-            roots = positive_root(values, step * self.weight)
-            return roots, Derivative(roots**2 / (roots**2 + step * self.weight))
+    def _domain(self) -> Expression:
+        return PSD()
 
-        return eigenvalue_derivative(v, change)
+    def _recession(self, shape: Shape) -> Expression:
+        return PSD()
 
 
-class PSD(_OfSquareMatrix, Indicator):
+class PSD(_Congruent, Indicator):
     """The symmetric positive semidefinite matrices.
 
     >>> PSD().prox([[3.0, 0.0], [0.0, -2.0]])
@@ -162,13 +194,16 @@ class PSD(_OfSquareMatrix, Indicator):
     _homogeneous = True
 
     def _project(self, v: Array) -> Array:
-        return project_psd(0.5 * (v + v.T))
+        return self.prox_at(v, 1.0)
+
+    def _change(self, values: Array, step: float) -> tuple[Array, Derivative]:
+        return np.maximum(values, 0), Derivative(1.0 * (values > 0))
 
     def conjugate_near(self, y: Array) -> Conjugacy:
-        return y - self._project(y), 0.0
+        return -semidefinite_near(-y), 0.0
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
-        return eigenvalue_derivative(v, lambda values: (np.maximum(values, 0), Derivative(1.0 * (values > 0))))
+    def violation(self, x: Array, slack: Array, tol: float) -> Violation:
+        return semidefinite_violation(x, slack)
 
     def _on_pairs(self, shape: Shape) -> Expression:
         return OfEigenvalues(NonNegative(), self)
@@ -181,6 +216,8 @@ class Spectraplex(_OfSquareMatrix, Indicator):
     0.0
     """
 
+    _bounded = True
+
     def __init__(self, total: float = 1.0) -> None:
         self.total = non_negative(total, "total")
 
@@ -189,6 +226,9 @@ class Spectraplex(_OfSquareMatrix, Indicator):
 
     def conjugate_near(self, y: Array) -> Conjugacy:
         return y, self.total * float(eigvalsh(0.5 * (y + y.T))[-1])
+
+    def constants(self, y: Array) -> float:
+        return self.total / len(y)
 
     def prox_derivative(self, v: Array, step: Step) -> Jacobian:
         def change(values: Array) -> tuple[Array, Derivative]:
@@ -204,6 +244,8 @@ class NuclearBall(_OfMatrix, Indicator):
     >>> NuclearBall(1.0)([[2.0, 0.0], [0.0, 0.0]])
     inf
     """
+
+    _bounded = True
 
     def __init__(self, radius: float = 1.0) -> None:
         self.radius = non_negative(radius, "radius")

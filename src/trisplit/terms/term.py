@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Iterable
-from typing import ClassVar
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import ClassVar, Self
 
 import numpy as np
 
+import trisplit
 from trisplit._checks import Array, ArrayLike, MatrixLike, Shape, non_negative, positive, real_or_complex
 from trisplit.core.complex import as_complex, as_pairs
 from trisplit.core.function import Step
@@ -15,7 +18,10 @@ from trisplit.terms import base, calculus, composition, selection
 from trisplit.terms.base import Expression, is_close, with_entries
 from trisplit.terms.complex import holds_complex, on_pairs, on_reals
 from trisplit.terms.guards import checked_output, checked_value
-from trisplit.terms.iterative import iterative_prox
+from trisplit.terms.overrides import Overridden, as_parent, built_in_parent, changes_its_parent
+
+_PROX_ACCURACY = 1e-12  # The problem is strongly convex, so a residual this small puts x about as near the answer.
+_RUN, _SERIALS = os.urandom(8), itertools.count()
 
 
 class Term(Expression):
@@ -38,12 +44,19 @@ class Term(Expression):
     _implied: ClassVar[frozenset[str]] = frozenset()  # The traits that this class was given, and did not state.
     __array_ufunc__ = None  # Makes `np.float64(2) * term` reach __rmul__.
 
+    def __new__(cls, *_: object, **__: object) -> Self:
+        term = super().__new__(cls)
+        vars(term)["_token"] = _RUN, os.getpid(), next(_SERIALS)
+        return term
+
     def __init_subclass__(cls) -> None:
         """A subclass that writes the checked methods has the traits that they imply, unless it says otherwise."""
 
         def writes(*names: str) -> bool:
             return any(getattr(cls, name) is not getattr(Term, name) for name in names)
 
+        if built_in_parent(cls) not in (cls, Term) and changes_its_parent(cls):
+            cls._summands = _as_overridden  # type: ignore[method-assign,assignment]
         implied = {}
         if writes("prox", "gradient") and cls.value_at is Term.value_at:
             implied["has_value"] = writes("__call__")
@@ -65,7 +78,7 @@ class Term(Expression):
         """The minimiser of ``step * term(x) + ½‖x − v‖²``; found iteratively if it has no closed form."""
         (term, point, restore), step = self._in_reals(v, "v"), positive(step, "step")
         return restore(
-            term.prox_at(point, step) if term.proximable else iterative_prox(term, point.astype(float), step)
+            term.prox_at(point, step) if term.proximable else _prox_by_minimising(term, point.astype(float), step)
         )
 
     def gradient(self, x: ArrayLike) -> Array:
@@ -165,6 +178,23 @@ class Term(Expression):
             return real, point, lambda result: np.array(result, point.dtype)
         dtype = np.result_type(point, np.complex64)
         return on_pairs(self, point.shape), as_pairs(point), lambda result: np.array(as_complex(result), dtype)
+
+
+def _as_overridden(term: Term) -> Sequence[Expression]:
+    view = vars(term).get("_view")
+    if view is None or view.original is not term:  # A copy of a term inherits the view of the original.
+        view = vars(term)["_view"] = Overridden(term)
+    return (view,)
+
+
+def _prox_by_minimising(term: Expression, v: Array, step: float) -> Array:
+    """The prox of a term that has no closed form is one more problem for ``minimize``."""
+    term = as_parent(term) if type(term)._summands is _as_overridden else term  # Its own prox may have called this.
+    parts = base.scaled(term, step)._parts(v.shape)
+    if not parts or (len(parts) == 1 and parts[0].proximable):
+        return parts[0].prox_at(v, 1.0) if parts else v
+    objective = Sum([*parts, calculus.Parabola(np.array(1.0), v)])
+    return np.asarray(trisplit.minimize(objective, v, tol=_PROX_ACCURACY).x)
 
 
 def _below_term(cls: type) -> tuple[type, ...]:

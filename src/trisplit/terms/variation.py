@@ -200,7 +200,7 @@ def _image_gradient(shape: Shape, axes: Sequence[int]) -> LinearMap:
     neighbours = np.full(shape, 2.0 * len(axes))
     for axis in axes:
         neighbours.swapaxes(0, axis)[[0, -1]] -= 1
-    K.squares, K.is_stencil = neighbours.ravel(), True
+    K.squares, K.is_stencil, K.alternates = neighbours.ravel(), True, True
     return K
 
 

@@ -16,7 +16,7 @@ from trisplit.problems.completion.low_rank import LowRank
 from trisplit.problems.completion.observations import Baseline, Cells
 from trisplit.problems.completion.spectral_norm import spectral_norm
 from trisplit.problems.completion.thresholding import Thresholder
-from trisplit.solver.driver import Verdict
+from trisplit.solver.driver import Verdict, gap_between
 
 
 @dataclass
@@ -71,7 +71,7 @@ class Certificate:
         return bound if bound == bound else 0.0
 
     def _error(self, lower_bound: float) -> float:
-        gap = max(self._objective - lower_bound, 0.0)
+        gap = max(self._objective - lower_bound, 0.0)  # An estimate may promise too much.
         return gap and gap / (self._objective + 10 * self._rounding / self._tol)
 
     def assess(self, feasible: LowRank, rank: int, observed: Array, dual: Dual, final: bool) -> Verdict:
@@ -89,8 +89,8 @@ class Certificate:
             return Verdict(self._point, self._objective, None, error)
         if final or error <= self._tol:
             self._promise, error = None, self._prove(dual, estimate, final)
-        gap = max(self._objective - self._proved, 0.0) + self._rounding
-        proved = self._error(self._proved)
+        gap = gap_between(self._objective, self._proved, self._rounding) + self._rounding
+        proved = self._error(self._objective - gap + self._rounding)
         return Verdict(
             self._point, self._objective, gap, proved if final or proved <= self._tol else max(error, 1.01 * self._tol)
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import DOUBLE, SINGLE, dot, eigh, svd
-from trisplit.methods.formulation import Layout
+from trisplit.core.layout import Layout
 from trisplit.methods.splitting import Operators
 from trisplit.problems.completion.observations import BIAS_RIDGE, Cells
 from trisplit.problems.completion.passes import Scaling, contract, expand, misfit, sparse_times

@@ -12,7 +12,7 @@ from trisplit.methods.splitting import State
 from trisplit.problems.completion.observations import BIAS_RIDGE
 from trisplit.problems.completion.spectral_norm import spectral_norm
 from trisplit.problems.completion.stages import Stages
-from trisplit.solver.driver import Judge, Verdict
+from trisplit.solver.driver import Judge, Verdict, gap_between
 
 _BEYOND_SINGLE = 5e-7  # A gap that single precision may not get below.
 _DEAR = 2000  # Rows and columns from which a proof costs far more than a check by Lanczos' method,
@@ -68,12 +68,13 @@ class Proof(Judge):
             spectral = spectral_norm(matrix, stages.norm, max(slack, 0.0), insist=final, traits=traits)
             self._proved = max(self._proved, self._lower_bound(gain, squares, spectral))
             self._doubt = min(2 * self._doubt, _MOST_DOUBT)  # If the proof failed, the next waits for a little more.
-        proved = self._error(objective, self._proved)
+        gap = gap_between(objective, self._proved, self._rounding)
+        proved = self._error(objective, objective - gap)
         self._errors.append(error)
         is_stalled = error < _NEAR and min(self._errors[-_STALL:]) > 0.5 * min(self._errors[:-_STALL], default=math.inf)
         if error < _BEYOND_SINGLE or is_stalled:
             stages.use_double()
-        gap, squared = max(objective - self._proved, 0.0) + self._rounding, self._unit**2
+        gap, squared = gap + self._rounding, self._unit**2
         return Verdict(
             snapshot, squared * objective, squared * gap, proved if final or proved <= tol else max(error, 1.01 * tol)
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from trisplit._checks import Array, count, is_pandas, real_array, require_memory, square
 from trisplit._errors import DataWarning, warn
-from trisplit._linalg import DOUBLE, blas_threads, dot, norm
+from trisplit._linalg import DOUBLE, ROUNDING, SINGLE, blas_threads, dot, norm
 from trisplit.methods.splitting import Operators, Start, State
 from trisplit.problems.labels import is_default_index, require_unique, square_in_order
 from trisplit.problems.nearest.cone import ConeProjection, Spectrum
@@ -120,7 +120,12 @@ class ConeJudge(Judge):
         if objective == math.inf:  # No feasible point yet.
             self.projection.rough = False
             return Verdict(point, None, None, math.inf)
-        gap = min(max(gap, 0.0) + self._rounding, objective)
+        # 0 is a lower bound too, and takes the place of one that a feasible point contradicts.
+        gap = (
+            min(abs(gap) + self._rounding, objective)
+            if gap >= -ROUNDING * self._rounding - SINGLE * objective
+            else objective
+        )
         error = gap and gap / objective
         if self._tol < error and gap <= _AT_ROUNDING * self._least_rounding:
             # The gap can show no more, so the iterate has to have settled instead.

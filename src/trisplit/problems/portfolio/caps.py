@@ -15,6 +15,7 @@ from trisplit.newton.support import EXACT
 from trisplit.problems.portfolio.goal import Cap, Goal, Solution
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.repair import up_to_cap
+from trisplit.solver.driver import gap_between
 
 _MOST_TRIALS, _MOST_MISSES = 60, 2  # In all, and of those that end short of tol.
 _AIM = 1e-2  # Of tol. A gap of tol pins the weights only to its root, so the search takes a further step if need be.
@@ -82,7 +83,7 @@ def under_cap(
         if found.lower - price * cap.most > lower or nearest is None:
             lower, nearest = found.lower - price * cap.most, trial
         was_met, best = best is not None and best.error(tol) <= tol, _mixed(goal, limits, cap, inside, outside, nearest)
-        best.gap = max(best.objective - lower, 0.0) + DOUBLE * price * cap.most
+        best.gap = gap_between(best.objective, lower, tol * abs(lower) + best.rounding) + DOUBLE * price * cap.most
         best.rounding = min(best.rounding, EXACT * slope)
         tolerance = max(_next_tolerance(trials, inside, outside, cap.most), _LEAST_TOLERANCE * first)
         misses += found.error(tol) > tol

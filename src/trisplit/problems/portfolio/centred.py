@@ -7,10 +7,11 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import DOUBLE, dot, norm
+from trisplit.core.atom import Piece
 from trisplit.core.curvature import Curvature
 from trisplit.core.function import Function, Step
 from trisplit.core.linear_maps import LinearMap, largest_eigenvalue, scaling
-from trisplit.methods.formulation import Piece, Roles, formulate
+from trisplit.methods.formulation import Roles, formulate
 from trisplit.methods.splitting import Start, State
 from trisplit.newton.pivoting import support_at
 from trisplit.newton.support import CONFLICT, RIDGE, Program, Support

@@ -104,5 +104,5 @@ def certify(curvature: Curvature, program: Program, weights: Array, multipliers:
     # Without a linear part the objective cannot fall below 0.
     most = math.inf if linear or np.count_nonzero(program.linear) else objective
     rounding += _NOTHING * program.scale
-    gap = (max(gap, 0.0) if gap < most else most) + rounding
+    gap = (abs(gap) if gap < most else most) + rounding  # A row that rounding has left unmet gains as much.
     return Solution(weights, objective, gap, min(rounding, _EXCUSED * program.scale), multipliers, at_bounds)

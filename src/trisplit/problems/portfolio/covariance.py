@@ -6,11 +6,15 @@ import numpy as np
 from scipy.linalg.blas import dger
 
 from trisplit._checks import Array, Labelled, MatrixLike, is_pandas, non_negative_array, number, real_array, square
-from trisplit._linalg import dot, eigh
+from trisplit._errors import DataWarning, warn
+from trisplit._linalg import DOUBLE, dot, eigh, eigvalsh
+from trisplit.core.convexity import is_semidefinite
 from trisplit.core.curvature import Curvature, DenseCurvature, FactoredCurvature
+from trisplit.core.semidefinite import is_positive_definite, semidefinite_near
 from trisplit.problems.labels import require_same, require_unique, square_in_order, vector_in_order
 
 _ROUNDING = {np.dtype(np.float32): 1e-6, np.dtype(float): 1e-10}  # Of whatever computed a matrix.
+_NOTICEABLE = 1e-3  # A change of a correlation.
 _STRIP = 64  # Assets that are transposed together, within the cache.
 _LARGEST_DENSE = 500  # Assets. Beyond it the returns themselves are the quicker form.
 
@@ -24,18 +28,21 @@ def checked_covariance(value: MatrixLike, name: str) -> Array:
     if np.abs(matrix - matrix.T).max() > 100 * rounding:
         raise ValueError(f"{name} must be symmetric")
     matrix = 0.5 * (matrix + matrix.T)
-    try:
-        np.linalg.cholesky(matrix + 1e-3 * rounding * np.eye(len(matrix)))
-    except np.linalg.LinAlgError:
-        values, vectors = eigh(matrix)
-        if values[0] < -rounding * len(matrix):
-            raise ValueError(
-                f"{name} is not positive semidefinite: it has the eigenvalue {values[0]:.6g}. "
-                "Repair it with nearest_covariance or nearest_correlation"
-            ) from None
-        factor = vectors * np.sqrt(np.maximum(values, 0))  # The negative part was only rounding.
-        matrix = factor @ factor.T
-    return np.asarray(matrix)
+    if is_positive_definite(matrix) or is_semidefinite(matrix, DOUBLE):
+        return np.asarray(matrix)
+    lowest = eigvalsh(matrix)[0]
+    if lowest < -rounding * len(matrix):
+        raise ValueError(
+            f"{name} is not positive semidefinite: it has the eigenvalue {lowest:.6g}. "
+            "Repair it with nearest_covariance or nearest_correlation"
+        )
+    # The negative part is only rounding beside the largest variance, but every proof needs it gone.
+    repaired, scales = semidefinite_near(matrix), np.sqrt(np.abs(matrix.diagonal()))
+    if (np.abs(repaired - matrix) > _NOTICEABLE * np.outer(scales, scales) + DOUBLE * np.abs(matrix).max()).any():
+        warn(
+            f"{name} is not positive semidefinite among its smallest variances; using the nearest that is", DataWarning
+        )
+    return repaired
 
 
 @dataclass(frozen=True, eq=False)

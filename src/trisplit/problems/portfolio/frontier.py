@@ -25,13 +25,15 @@ _SHORT_OF_THE_EDGE = 1e-4  # Of the range of returns.
 class FrontierResult(Result):
     """A :class:`Result` with one entry, or row of ``weights``, for each target. Figures are per period.
 
-    ``risks`` are in the ``measure`` that was minimised. ``gap`` is the largest of ``gaps``, and
-    ``objective`` is ``None``. A frontier that was stopped or ran out of time holds the targets that it reached.
+    ``risks`` are in the ``measure`` that was minimised. ``gap`` is the largest of ``gaps``,
+    ``lower_bound`` has an entry for each target, and ``objective`` is ``None``.
+    A frontier that was stopped or ran out of time holds the targets that it reached.
 
     >>> efficient_frontier(mean=[0.1, 0.2], cov=[[1.0, 0.0], [0.0, 1.0]], points=3).targets.round(6)
     array([0.15 , 0.175, 0.2  ])
     """
 
+    lower_bound: Array | None = None  # type: ignore[assignment]
     targets: Array
     variances: Array
     expected_returns: Array
@@ -133,6 +135,7 @@ def efficient_frontier(
         against_benchmark=mandate.has_benchmark,
         gaps=gaps,
         objective=None,
+        lower_bound=np.array([solution.lower for solution in found]) if proved else None,
         gap=float(gaps.max(initial=0)) if proved else None,
         **solver.fields(f"Converged: all {len(levels)} portfolios have {reached} below {options.tol:g}"),
     )

@@ -8,7 +8,6 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._errors import InfeasibleError
-from trisplit._linalg import DOUBLE
 from trisplit.methods.splitting import State
 from trisplit.newton.finish import Plan
 from trisplit.problems.portfolio.conflicts import culprits, joined
@@ -19,7 +18,7 @@ from trisplit.problems.portfolio.quadratic import Quadratic, is_quadratic
 from trisplit.problems.portfolio.repair import projected, snapped, up_to_cap
 from trisplit.problems.portfolio.terms import Terms
 from trisplit.solver.bound import Bounder
-from trisplit.solver.driver import Judge, Verdict
+from trisplit.solver.driver import Judge, Verdict, gap_between
 from trisplit.solver.judge import Details, SumJudge
 from trisplit.solver.options import Options
 from trisplit.solver.result import Status
@@ -118,9 +117,10 @@ class General(Judge):
         objective, zeros = self._goal.value(self._limits, weights), np.zeros(len(self._limits.least))
         if inner is None:
             return Solution(weights, objective, math.inf, self._rounding(weights), zeros, 0 * weights, proved=False)
+        inner = self._round.judge.checked(inner)
         multipliers, at_bounds, at_caps = self._round.terms.multipliers(inner.details.duals)
-        if inner.gap is not None and inner.objective is not None:
-            gap = max(objective - inner.objective + inner.gap, 0.0) + 4 * DOUBLE * abs(objective)
+        if inner.lower_bound is not None:
+            gap = gap_between(objective, inner.lower_bound, self._rounding(weights) + (inner.gap or 0.0))
         else:
             gap = inner.error * abs(objective) if inner.error <= self._options.tol else math.inf
         multipliers = self._binding_only(multipliers, weights)
@@ -142,7 +142,9 @@ class General(Judge):
         outside = any(term.indicator and term.value_at(weights) for term in self._goal.extra)
         if bound.value == -math.inf or outside:
             return None
-        return Verdict(inner.x, bound.value, 0.0, 0.0, Details(0.0, list(bound.duals)))
+        details = Details([each.y for each in bound.multipliers], bound.multipliers)
+        found = current.judge.checked(Verdict(inner.x, None, None, 0.0, details))
+        return None if found.gap is None else found
 
     def assess(self, state: State, final: bool) -> Verdict:
         current = self._round
@@ -175,8 +177,8 @@ class General(Judge):
         ending, finding = self._round.judge.diagnose(state, iteration), self._round.judge.finding
         if finding is not None and finding.ray is not None:
             raise UnboundedError(UNBOUNDED)
-        if finding is not None and finding.duals is not None:
-            multipliers, at_bounds, at_caps = self._round.terms.multipliers(finding.duals)
+        if finding is not None and finding.multipliers:
+            multipliers, at_bounds, at_caps = self._round.terms.multipliers([each.y for each in finding.multipliers])
             others = culprits(self._limits, multipliers, at_bounds) + [kind for kind, price in at_caps.items() if price]
             raise InfeasibleError(f"the constraints in extra conflict with {joined(others)}, or with each other")
         return ending

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from trisplit._checks import Array, Entries
+from trisplit.core.linear_maps import dense
 from trisplit.newton.block import SMALL
-from trisplit.newton.dense import dense
 from trisplit.terms.entrywise import Pinball
 from trisplit.terms.quadratics import Linear
 from trisplit.terms.sets import Box

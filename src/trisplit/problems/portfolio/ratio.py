@@ -15,6 +15,7 @@ from trisplit.problems.portfolio.goal import Solution
 from trisplit.problems.portfolio.mandate import Attitude, Mandate
 from trisplit.problems.portfolio.market import market_from
 from trisplit.problems.portfolio.report import PortfolioResult, portfolio_result
+from trisplit.solver.driver import gap_between
 from trisplit.solver.options import Keywords, Options, shows_options
 from trisplit.terms.term import Term
 
@@ -86,7 +87,7 @@ def _priced_for_the_ratio(left: _Tangent, right: _Tangent, summit: Solution | No
     at_bounds = sum((part * side.at_bounds for side, part in sides), 0 * found.weights)
     kinds = {kind for side, _ in sides for kind in side.at_caps}
     at_caps = {kind: sum(part * side.at_caps.get(kind, 0.0) for side, part in sides) for kind in kinds}
-    gap, proved = max(bound - ratio, 0.0), all(side.proved for side, _ in sides)
+    gap, proved = gap_between(-ratio, -bound, _VISIBLE * abs(ratio)), all(side.proved for side, _ in sides)
     return Solution(found.weights, -ratio, gap, 0.0, multipliers, at_bounds, at_caps, proved)
 
 

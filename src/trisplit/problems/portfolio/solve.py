@@ -123,7 +123,7 @@ class Solver:
             return known[(cap, *goal.caps)]
         found = self._least(least, limits, cap, near)
         slack = CONFLICT * abs(cap.most) + found.rounding
-        if found.objective > cap.most + slack >= found.lower:
+        if found.objective > cap.most and cap.most + slack >= found.lower:
             found = self.exactly(least, limits, found)
         if found.lower <= cap.most + slack < found.objective and found.error(_EXACT) > _EXACT:
             raise ValueError(f"{cap.kind} is too close to impossible to be checked")

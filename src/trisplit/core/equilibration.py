@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from trisplit._checks import Array, Entries
 from trisplit._errors import NonFiniteError
@@ -26,11 +25,6 @@ class Coupling(NamedTuple):
 
     matrix: Entries
     copies: int
-
-
-def mentioned(couplings: Sequence[Coupling], size: int) -> Array:
-    counts = sum((np.ravel((matrix != 0).sum(axis=0)) for matrix, _ in couplings), np.zeros(size))
-    return np.asarray(counts > 0)
 
 
 def balanced_columns(couplings: Sequence[Coupling], size: int, costs: Callable[[], Array]) -> Array:
@@ -115,15 +109,3 @@ def measured_diagonal(gradient: Callable[[Array], Array], x: Array, value: float
         units = np.where(is_clear, np.sqrt(length * units / np.where(is_clear, rows, 1)), units)
         diagonal = np.where(is_clear, units**-2, 0.0)
     return diagonal
-
-
-def joined(labels: Array, rows: Entries) -> Array:
-    """The columns' labels, merged wherever a row has entries under two of them."""
-    from scipy.sparse.csgraph import connected_components
-
-    row, column = rows.nonzero()
-    linked, column = row[1:] == row[:-1], labels[column]
-    links = scipy.sparse.coo_array(
-        (np.ones(linked.sum()), (column[1:][linked], column[:-1][linked])), (len(labels),) * 2
-    )
-    return np.asarray(connected_components(links, directed=False)[1][labels])

@@ -1,0 +1,1 @@
+"""The check of a result. It knows the terms, and no solver."""
