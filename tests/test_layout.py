@@ -10,7 +10,22 @@ import trisplit
 
 ROOT = Path(trisplit.__file__).parent
 # Each may import those before it. The helpers at the top level, whose names start with _, come first.
-LAYERS = ["_", "core", "terms", "check", "methods", "newton", "solver", "problems", "io", "api", "cli", "sklearn"]
+LAYERS = [
+    "_",
+    "linalg",
+    "terms",
+    "check",
+    "model",
+    "kkt",
+    "engines",
+    "certify",
+    "solve",
+    "problems",
+    "io",
+    "api",
+    "cli",
+    "sklearn",
+]
 TREES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_bytes()

@@ -30,9 +30,9 @@ REFERENCE = {
     "Portfolios": ["problems.portfolio"],
     "Completion and tables": ["problems.completion", "problems.imputation"],
     "Nearest matrices": ["problems.nearest"],
-    "Solving": ["solver", "check", "terms.split", "_errors"],
+    "Solving": ["solve", "check", "terms.split", "_errors"],
     "Terms": ["terms"],
-    "The paper's methods": ["methods"],
+    "The paper's methods": ["engines"],
     "Files and plots": ["io"],
     "Estimators": ["sklearn"],
 }

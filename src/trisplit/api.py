@@ -2,10 +2,10 @@
 
 from trisplit._errors import ConvergenceWarning, DataWarning, InfeasibleError, ParameterWarning
 from trisplit.check.verify import Verification, verify
+from trisplit.engines.splitting.paper import IFDR, DavisYin, RestartedIFDR, StrongDavisYin
+from trisplit.engines.splitting.theory import AcceleratedSchedule, RateMonitor, max_inertia
 from trisplit.io.plots import plot
 from trisplit.io.readers import read_matrix, read_ratings, read_returns
-from trisplit.methods.paper import IFDR, DavisYin, RestartedIFDR, StrongDavisYin
-from trisplit.methods.theory import AcceleratedSchedule, RateMonitor, max_inertia
 from trisplit.problems.completion.complete import CompletionResult, complete_matrix
 from trisplit.problems.completion.model import CompletedMatrix, CompletionModel, load_model
 from trisplit.problems.completion.observations import Ratings
@@ -19,11 +19,11 @@ from trisplit.problems.portfolio.markowitz import markowitz
 from trisplit.problems.portfolio.parity import risk_parity
 from trisplit.problems.portfolio.ratio import max_sharpe
 from trisplit.problems.portfolio.report import Binding, PortfolioResult
-from trisplit.solver.blocks import minimize_blocks
-from trisplit.solver.inclusions import find_zero, linear_resolvent, normal_cone, subdifferential
-from trisplit.solver.minimize import minimize
-from trisplit.solver.path import minimize_path
-from trisplit.solver.result import Iterate, Record, Result, Status
+from trisplit.solve.blocks import minimize_blocks
+from trisplit.solve.inclusions import find_zero, linear_resolvent, normal_cone, subdifferential
+from trisplit.solve.minimize import minimize
+from trisplit.solve.path import minimize_path
+from trisplit.solve.result import Iterate, Record, Result, Status
 from trisplit.terms.custom import Proximable, Smooth
 from trisplit.terms.data_fit import HuberLoss, LeastSquares, Logistic, Multinomial, SquaredHinge
 from trisplit.terms.entrywise import KL, L1, ElasticNet, Entropy, Hinge, Huber, LogBarrier, Pinball

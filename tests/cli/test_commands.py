@@ -210,7 +210,7 @@ def test_ctrl_c_exits_130_with_the_best_point(rng):
     np.save("large.npy", rng.standard_normal((150, 150)))
     # The signal is sent from inside the first iterations, so the test does not depend on timing.
     script = (
-        "import os, signal, trisplit.cli, trisplit.solver.driver as d\n"
+        "import os, signal, trisplit.cli, trisplit.solve.driver as d\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "record = d._record\n"
         f"d._record = lambda n, *a: os.kill(os.getpid(), {int(signal.SIGINT)}) if n == 4 else record(n, *a)\n"

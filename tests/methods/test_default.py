@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import trisplit as ts
-from trisplit.methods import anderson
+from trisplit.engines.splitting import anderson
 
 
 def hard_fit(rng):
@@ -45,7 +45,7 @@ def test_the_history_is_bounded_and_inertia_takes_over_without_it(monkeypatch, r
     split = ts.Split(g=ts.L1(), h=hard_fit(rng))
     expected = ts.minimize(split).objective
     monkeypatch.setattr(anderson, "_HISTORY_BYTES", 0)
-    monkeypatch.setattr("trisplit.solver.minimize._SPLIT_PATIENCE", 10**6)
+    monkeypatch.setattr("trisplit.solve.plan._GIVEN_ROLES_REVIEW", 10**6)
     result = ts.minimize(split)
     assert result.objective == pytest.approx(expected, rel=1e-6)
     assert max(record.inertia for record in result.history) > 0.9

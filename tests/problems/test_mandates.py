@@ -273,7 +273,9 @@ def test_a_factor_model_with_sectors_needs_no_interior_steps(trading, shorting):
     limits = [*limits_of(given | {"budget": 1}, w), UNIT * given["mean"] @ w >= UNIT * given["target"]]
     result = ts.markowitz(**given)
     assert result.objective == pytest.approx(optimum(risk + cost, limits) / UNIT**2, rel=1e-6)
-    assert result.n_iter <= 3
+    engines = [record.engine for record in result.history]
+    assert engines[-1] == "active set"
+    assert engines.count("splitting") <= 3
 
 
 @pytest.mark.parametrize("risk", ["cvar", "worst"])

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import trisplit as ts
-from trisplit.solver import running
 from trisplit.terms.data_fit import running_gradient
 
 
@@ -40,7 +39,7 @@ def test_a_tight_tolerance_is_met_at_any_scale(scale):
 
 
 def test_a_wrong_running_gradient_cannot_pass_the_stopping_test(monkeypatch):
-    monkeypatch.setattr(running, "running_gradient", lambda h: lambda x: h.gradient(x) + 0.01)
+    monkeypatch.setattr("trisplit.engines.splitting.engine.running_gradient", lambda h: lambda x: h.gradient(x) + 0.01)
     with pytest.warns(ts.ConvergenceWarning):
         result = ts.minimize(ts.LeastSquares(*design()) + ts.L1(0.05), max_iter=400)
     assert not result.success

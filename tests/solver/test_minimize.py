@@ -111,7 +111,7 @@ def test_the_finish_handles_every_loss(rng):
     classes, x = rng.integers(0, 3, 40), cp.Variable((6, 3))
     loss = cp.sum(cp.log_sum_exp(A @ x, axis=1) - (A @ x)[np.arange(40), classes])
     result = ts.minimize(ts.Multinomial(A, classes) + ts.Nuclear(0.01))
-    assert "Newton" in result.split
+    assert result.history[-1].engine == "augmented Lagrangian"
     assert result.objective == pytest.approx(optimum(loss + 0.01 * cp.normNuc(x)), rel=1e-5)
 
 

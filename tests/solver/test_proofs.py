@@ -17,8 +17,8 @@ import xarray
 
 import trisplit as ts
 from tests.oracle import optimum
-from trisplit.core import clock
-from trisplit.newton import choice
+from trisplit.kkt import choice
+from trisplit.linalg import clock
 
 YEARS, UNIT, TICKS = np.arange(2000.0, 2026), np.linspace(0, 1, 50), np.arange(60.0)
 
@@ -247,7 +247,7 @@ def test_newton_steps_reach_the_history_and_the_callback():
     fit = ts.LeastSquares(np.vander(UNIT, 9), np.sin(20 * UNIT))
     result = ts.minimize(fit + ts.L1(1e-4), callback=lambda iterate: seen.append(iterate.newton))
     assert result.n_iter == len(result.history) == len(seen)
-    assert f"{sum(seen)} of the iterations were Newton steps" in result.split
+    assert f"interior point: {sum(seen)} steps" in result.split
 
 
 @pytest.fixture
@@ -255,7 +255,7 @@ def stuck_factorisation(monkeypatch):
     """A factorisation that does not return until the test is over. Gives the event of its start."""
     started, over = threading.Event(), threading.Event()
     monkeypatch.setattr(clock, "_NOTICEABLE", 1e-12)
-    monkeypatch.setattr("trisplit.newton.dense.dpotrf", lambda *_, **__: started.set() or over.wait(60))
+    monkeypatch.setattr("trisplit.kkt.dense.dpotrf", lambda *_, **__: started.set() or over.wait(60))
     yield started
     over.set()
 

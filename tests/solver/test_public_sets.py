@@ -11,19 +11,22 @@ from benchmarks.programs import Program
 
 def test_maros_meszaros_programs(real):
     optima = json.loads(real("qp/optima.json").read_text())
-    refused = []
+    refused = {}
     for name, optimum in optima.items():
         program = Program.load(real(f"qp/{name}.mat"))
         try:
             objective = program.objective()
         except ValueError:
-            refused.append(np.linalg.eigvalsh(program.P.toarray())[0])
+            refused[name] = np.linalg.eigvalsh(program.P.toarray())[0]
             continue
         result = ts.minimize(objective, max_iter=2000)
+        assert result.success, name
+        assert ts.verify(objective, result), name
         assert program.error(result.x, optimum) <= 1e-5, name
         # The stored optima are good to about 7 digits.
         assert result.objective + program.r - optimum <= result.gap + 5e-7 * abs(optimum), name
-    assert all(eigenvalue < -1e-6 for eigenvalue in refused)
+    assert list(refused) == ["VALUES"]
+    assert refused["VALUES"] < -1e-6
 
 
 def test_netlib_infeasible_programs_come_with_a_farkas_certificate(real):

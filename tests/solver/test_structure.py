@@ -9,7 +9,7 @@ import scipy.sparse
 import trisplit as ts
 from benchmarks import inputs
 from tests.oracle import optimum
-from trisplit.core.fill import column_counts
+from trisplit.linalg.fill import column_counts
 
 A, b = inputs.sparse_regression(150, 3000)
 WEIGHT, a = np.abs(b @ A).max() / 8, np.cos(np.arange(3000.0))
@@ -32,9 +32,9 @@ GROUPS = np.arange(3000).reshape(-1, 5)
 def test_working_sets_give_the_whole_problems_answer(penalty, monkeypatch):
     seen = []
     result = ts.minimize(ts.LeastSquares(A, b) + penalty, callback=lambda iterate: seen.append(iterate.x.shape))
-    assert "working sets" in result.split
+    assert "working set:" in result.split
     assert set(seen) == {(3000,)}
-    monkeypatch.setattr("trisplit.solver.minimize.suits_a_working_set", lambda *_: False)
+    monkeypatch.setattr("trisplit.solve.working_set.WorkingSet.supports", lambda *_: False)
     whole = ts.minimize(ts.LeastSquares(A, b) + penalty, tol=1e-8)
     assert -1e-7 * whole.objective <= result.objective - whole.objective <= result.gap <= 1e-6 * result.objective
 
@@ -46,12 +46,12 @@ def test_a_path_meets_the_lassos_conditions_and_keeps_its_set():
         slopes, support = (b - A @ result.x) @ A / weight, result.x != 0
         assert np.abs(slopes).max() <= 1 + 1e-5
         np.testing.assert_allclose(slopes[support], np.sign(result.x[support]), atol=1e-5)
-    assert all(int(result.split.split("It ran on ")[1].split()[0]) <= 3 for result in path)
+    assert all(1 <= [record.engine for record in result.history].count("working set") <= 4 for result in path)
 
 
 def test_a_dense_answer_gives_the_working_set_up():
     result = ts.minimize(ts.LeastSquares(A, b) + ts.L1(1e-3) + ts.SquaredL2(100.0))
-    assert "every entry" in result.split
+    assert [result.history[0].engine, result.history[-1].engine] == ["working set", "splitting"]
     np.testing.assert_allclose(result.x, ts.L1(1e-5).prox((b - A @ result.x) @ A / 100), atol=1e-4)
 
 

@@ -129,7 +129,7 @@ def test_a_result_of_another_problem_is_rejected():
 def test_the_check_imports_no_solver():
     code = "import sys, trisplit.check.verify; print(*{n.split('.')[1] for n in sys.modules if 'trisplit.' in n})"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert {name for name in loaded if not name.startswith("_")} == {"core", "terms", "check"}
+    assert {name for name in loaded if not name.startswith("_")} == {"linalg", "terms", "check"}
 
 
 @pytest.mark.parametrize("far", [1e6, 1e9, 1e12])

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import trisplit as ts
 from tests.oracle import optimum
-from trisplit.core.derivatives import Derivative
+from trisplit.linalg.derivatives import Derivative
 from trisplit.terms.decomposition import decompose
 
 _rng = np.random.default_rng(1)

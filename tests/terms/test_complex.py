@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 
 import trisplit as ts
 from tests.oracle import optimum
-from trisplit.core.derivatives import Derivative
+from trisplit.linalg.derivatives import Derivative
 from trisplit.terms.complex import on_pairs
 from trisplit.terms.decomposition import decompose
 

@@ -16,9 +16,10 @@ import numpy as np
 from trisplit._checks import Array
 from trisplit._linalg import DOUBLE, ROUNDING, dot, norm
 from trisplit.check.ties import Ties
-from trisplit.core.atom import Atom
-from trisplit.core.function import Function, Minorant, Violation, value_off_domain
+from trisplit.linalg.semidefinite import Violation
+from trisplit.terms.atom import Atom
 from trisplit.terms.decomposition import domain_atom
+from trisplit.terms.function import Function, Minorant, value_off_domain
 
 ROW_ROUNDING = 512  # In units of the precision. A row's sum may come through a projection or a factorisation.
 _LEAST_SIZE = 1e-4  # Of the bounds that a row is tied to: the least that tol is taken of.

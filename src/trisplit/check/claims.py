@@ -10,9 +10,9 @@ from trisplit._checks import Array
 from trisplit._linalg import DOUBLE, ROUNDING, dot, norm
 from trisplit.check.bounds import Multiplier, Primal, minorant, primal, rounding_of_rows, size_of_constants, unbalanced
 from trisplit.check.ties import Ties
-from trisplit.core.atom import Atom
-from trisplit.core.function import Minorant, value_off_domain
+from trisplit.terms.atom import Atom
 from trisplit.terms.decomposition import domain_atom, recession_atoms
+from trisplit.terms.function import Minorant, value_off_domain
 
 FEASIBILITY = 0.1  # Of tol: the share of themselves by which a constraint's own constants may be missed.
 _GAIN = 2  # Missing a constraint gains its multiplier times the miss; this allows for the multiplier's own error.

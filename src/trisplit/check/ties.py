@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse
 
 from trisplit._checks import Array
-from trisplit.core.atom import Atom
-from trisplit.core.equilibration import Coupling, balanced_columns
+from trisplit.linalg.equilibration import Coupling, balanced_columns
+from trisplit.terms.atom import Atom
 from trisplit.terms.decomposition import domain_atom
 
 _ATTAINED = 1e-3  # A bound counts if a row is within this share of it.

@@ -10,7 +10,7 @@ from trisplit._checks import Array, positive
 from trisplit._linalg import SINGLE, norm
 from trisplit.check import claims
 from trisplit.check.bounds import Multiplier
-from trisplit.core.layout import Layout
+from trisplit.linalg.layout import Layout
 from trisplit.terms.custom import Smooth
 from trisplit.terms.split import Split
 from trisplit.terms.statement import BlockStatement, BlockTerms, Statement, Variable

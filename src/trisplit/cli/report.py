@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from trisplit.solver.result import Result, was_interrupted
+from trisplit.solve.result import Result, was_interrupted
 
 
 def _printable(value: Any) -> str:

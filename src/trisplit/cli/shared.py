@@ -18,8 +18,8 @@ import trisplit as ts
 from trisplit._compiled import one_job
 from trisplit.cli.report import Report, say
 from trisplit.io.source import Hints
-from trisplit.solver.options import MAX_ITER, Options
-from trisplit.solver.result import TOL
+from trisplit.solve.options import MAX_ITER, Options
+from trisplit.solve.result import TOL
 
 
 class MethodName(enum.StrEnum):
@@ -39,8 +39,9 @@ class Solving:
     method: Annotated[MethodName, flag("Solver", "The default, or one of the paper's.")] = MethodName.DEFAULT
     step: Annotated[float | None, flag("Solver", "The step of one of the paper's methods.")] = None
     tol: Annotated[float, flag("Solver", "The proved gap to reach, relative to the objective.")] = TOL
-    max_iter: Annotated[int, flag("Solver", "The most evaluations of the splitting map.")] = MAX_ITER
+    max_iter: Annotated[int, flag("Solver", "The most steps.")] = MAX_ITER
     time_limit: Annotated[float | None, flag("Solver", "The most seconds to solve for.")] = None
+    verbose: Annotated[bool, flag("Solver", "Show which engine runs, and why.", "--verbose")] = False
     plot: Annotated[Path | None, flag("Output", "Save a picture: .png, .svg or .pdf.")] = None
 
     def options(self, output: "Output") -> dict[str, Any]:
@@ -51,9 +52,9 @@ class Solving:
         if self.method is not MethodName.DEFAULT:
             method = classes.get(self.method, ts.StrongDavisYin)(self.step)
         Options(method, self.tol, self.max_iter, self.time_limit)  # Checks them before reading.
-        progress = sys.stderr.isatty() and not output.quiet
+        progress = sys.stderr.isatty() and not (output.quiet or self.verbose)
         limits = {"tol": self.tol, "max_iter": self.max_iter, "time_limit": self.time_limit}
-        return {"method": method, "progress": progress, **limits}
+        return {"method": method, "progress": progress, "verbose": self.verbose, **limits}
 
 
 @dataclass

@@ -13,7 +13,7 @@ from trisplit.problems.completion.model import fitted_of
 from trisplit.problems.nearest.common import NearestResult, changes
 from trisplit.problems.portfolio.frontier import FrontierResult
 from trisplit.problems.portfolio.report import PortfolioResult
-from trisplit.solver.result import Result
+from trisplit.solve.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from trisplit._checks import Array, MatrixLike, positive
 from trisplit.problems.imputation.components import Components
 from trisplit.problems.imputation.filler import Filler, fit_filler
-from trisplit.solver.options import MAX_ITER
+from trisplit.solve.options import MAX_ITER
 
 
 class CompletionImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 import trisplit as ts
 from trisplit._checks import Array, Shape, non_negative, non_negative_array
-from trisplit.solver.options import MAX_ITER
+from trisplit.solve.options import MAX_ITER
 
 _FLOATS = [np.float64, np.float32]
 

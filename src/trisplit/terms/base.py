@@ -12,15 +12,15 @@ from numpy.typing import DTypeLike
 
 from trisplit._checks import Array, Shape
 from trisplit._linalg import DOUBLE, norm
-from trisplit.core.derivatives import Derivative, Jacobian, Product
-from trisplit.core.function import Conjugacy, Corners, Function, Minorant, Step
-from trisplit.core.linear_maps import LinearMap
+from trisplit.linalg.derivatives import Derivative, Jacobian, Product
+from trisplit.linalg.linear_maps import LinearMap
+from trisplit.terms.function import Conjugacy, Function, Minorant, PiecewiseQuadratic, StepSize
 
 VANISHING_STEP = 1e-30  # At this step a prox only projects onto the term's domain.
 _ON_THE_SET = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-10}  # What a projection's rounding can leave.
 
 
-class Rows(NamedTuple):
+class Composition(NamedTuple):
     """A function as x ↦ outer(Kx). If it has a prox, ``multipliers`` solves Kᵀu = y for its subgradient y."""
 
     outer: Expression
@@ -47,7 +47,7 @@ class Expression(Function):
         """An equal sum in which each term is smooth, proximable, or a proximable term of a linear map."""
         return (self,)
 
-    def _rows(self, shape: Shape) -> Rows | None:
+    def _rows(self, shape: Shape) -> Composition | None:
         """The function as a simpler one of a linear map, if it is one."""
         return None
 
@@ -71,7 +71,7 @@ class Expression(Function):
 E = TypeVar("E", bound=Expression)
 
 
-def conjugate_by_rows(rows: Rows | None, y: Array) -> Conjugacy:
+def conjugate_by_rows(rows: Composition | None, y: Array) -> Conjugacy:
     """The conjugate of x ↦ outer(Kx) at Kᵀu, for a K with independent rows. With no rows the function is 0."""
     if rows is None:
         return np.zeros_like(y), 0.0
@@ -207,7 +207,7 @@ class Scaled(Wrapper):
         value = self.term.value_at(x)
         return value if value == math.inf else self.factor * value
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         return self.term.prox_at(v, step * self._positive)
 
     def gradient_at(self, x: Array) -> Array:
@@ -220,15 +220,17 @@ class Scaled(Wrapper):
             return None
         return np.where(found[0] == inside, y, self._positive * found[0]), self._positive * found[1]
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return self.term.prox_derivative(v, step * self._positive)
 
     def hessian_at(self, x: Array) -> Jacobian:
         return Derivative.of(self.term.hessian_at(x), x.shape).affine(0.0, self.factor)
 
-    def corners(self) -> Corners | None:
+    def corners(self) -> PiecewiseQuadratic | None:
         inner, factor = self.term.corners(), self.factor
-        return inner and Corners(*inner[:3], factor * inner.below, factor * inner.above, factor * inner.quadratic)
+        return inner and PiecewiseQuadratic(
+            *inner[:3], factor * inner.below, factor * inner.above, factor * inner.quadratic
+        )
 
     def minorant(self, x: Array, move: Array) -> Minorant:
         slope, conjugate, magnitude = self.term.minorant(x, move)
@@ -252,7 +254,7 @@ class Scaled(Wrapper):
             return ()
         return [scaled(part, self.factor) for part in self.term._parts(shape)]
 
-    def _rows(self, shape: Shape) -> Rows | None:
+    def _rows(self, shape: Shape) -> Composition | None:
         rows = self.term._rows(shape)
         return rows and rows._replace(outer=scaled(rows.outer, self.factor))
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from trisplit._checks import Array, ArrayLike, Shape, non_negative, positive, real_array, real_or_complex
 from trisplit._linalg import DOUBLE, ROUNDING, dot, norm
-from trisplit.core.complex import as_pairs
-from trisplit.core.derivatives import Derivative, Jacobian
-from trisplit.core.function import Conjugacy, Corners, Minorant, Step, Violation
-from trisplit.terms.base import Expression, Rows, Wrapper, common_dtype, is_close, trusted, with_entries
+from trisplit.linalg.complex import as_pairs
+from trisplit.linalg.derivatives import Derivative, Jacobian
+from trisplit.linalg.semidefinite import Violation
+from trisplit.terms.base import Composition, Expression, Wrapper, common_dtype, is_close, trusted, with_entries
 from trisplit.terms.composition import Composed
+from trisplit.terms.function import Conjugacy, Minorant, PiecewiseQuadratic, StepSize
 from trisplit.terms.limits import domain_of, origin, ramps_of, recession_of
 
 # A conjugate that is not known is climbed by proximal steps, from this first length, growing fivefold this often.
@@ -53,7 +54,7 @@ class Parabola(Expression):
         slope = self._offset(x) if self._unweighted else self._weights * self._offset(x)
         return slope if self._linear is None else slope + self._linear
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         pull = step * self._weights
         v = v if self._center is None else v + pull * self._center
         return np.asarray((v if self._linear is None else v - step * self._linear) / (1 + pull))
@@ -65,7 +66,7 @@ class Parabola(Expression):
         value = 0.5 * dot(excess, excess / np.where(curved, self._weights, 1))
         return y, value if self._center is None else value + dot(excess, self._center + np.zeros(y.shape))
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return np.asarray(1 / (1 + step * self._weights))
 
     def hessian_at(self, x: Array) -> Jacobian:
@@ -144,7 +145,7 @@ class Shifted(_WithArray):
     def _recession(self, shape: Shape) -> Expression | None:
         return recession_of(self.term, shape)
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         inside = v - self.array
         moved = self.term.prox_at(inside, step)
         # An entry that the prox leaves alone must keep every digit, or its multiplier would not be 0.
@@ -157,13 +158,13 @@ class Shifted(_WithArray):
         found = self.term.conjugate_near(y)
         return found and (found[0], found[1] + dot(found[0], self.array + np.zeros(y.shape)))
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return self.term.prox_derivative(v - self.array, step)
 
     def hessian_at(self, x: Array) -> Jacobian:
         return self.term.hessian_at(x - self.array)
 
-    def corners(self) -> Corners | None:
+    def corners(self) -> PiecewiseQuadratic | None:
         inner, center = self.term.corners(), self.array
         if inner is None:
             return None
@@ -188,7 +189,7 @@ class Shifted(_WithArray):
             parts.append(shifted if rows is None else Composed(rows.outer, rows.K))
         return parts
 
-    def _rows(self, shape: Shape) -> Rows | None:
+    def _rows(self, shape: Shape) -> Composition | None:
         rows = self.term._rows(shape)
         return rows and rows._replace(outer=Shifted(rows.outer, rows.K.forward(self.array + np.zeros(shape))))
 
@@ -217,7 +218,7 @@ class Tilted(_WithArray):
     def value_at(self, x: Array) -> float:
         return self.term.value_at(x) + self._tilt.value_at(x)
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         shrink = 1 / (1 + step * self.quadratic)
         return self.term.prox_at(shrink * (v - step * self.array), shrink * step)
 
@@ -232,7 +233,7 @@ class Tilted(_WithArray):
         found = None if self.quadratic else self.term.conjugate_near(inside)
         return found and (np.where(found[0] == inside, y, found[0] + self.array), found[1])
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         shrink = 1 / (1 + step * self.quadratic)
         inner = self.term.prox_derivative(shrink * (v - step * self.array), shrink * step)
         return Derivative.of(inner, v.shape).affine(0.0, np.ravel(shrink) if np.ndim(shrink) else shrink)
@@ -240,7 +241,7 @@ class Tilted(_WithArray):
     def hessian_at(self, x: Array) -> Jacobian:
         return Derivative.of(self.term.hessian_at(x), x.shape).affine(self.quadratic, 1.0)
 
-    def corners(self) -> Corners | None:
+    def corners(self) -> PiecewiseQuadratic | None:
         inner = self.term.corners()
         return inner and inner.tilted(self.array, self.quadratic)
 
@@ -275,11 +276,11 @@ class Conjugate(Wrapper):
     def __repr__(self) -> str:
         return f"{self.term!r}.conjugate()"
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         step = 1.0 if self.indicator else step
         return np.asarray(v - step * self.term.prox_at(v / step, 1 / step))
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         step = 1.0 if self.indicator else step
         return Derivative.of(self.term.prox_derivative(v / step, 1 / step), v.shape).affine(1.0, -1.0)
 
@@ -346,7 +347,7 @@ class Envelope(Wrapper):
     def gradient_at(self, x: Array) -> Array:
         return np.asarray((x - self.term.prox_at(x, self.smoothing)) / self.smoothing)
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         total = step + self.smoothing
         return np.asarray(v + step / total * (self.term.prox_at(v, total) - v))
 
@@ -360,7 +361,7 @@ class Envelope(Wrapper):
     def _recession(self, shape: Shape) -> Expression | None:
         return recession_of(self.term, shape)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         total = step + self.smoothing
         share = np.ravel(step / total) if np.ndim(step) else step / total
         return Derivative.of(self.term.prox_derivative(v, total), v.shape).affine(1 - share, share)

@@ -8,13 +8,13 @@ import scipy.sparse
 
 from trisplit._checks import Array, Shape
 from trisplit._linalg import eigh, svd
-from trisplit.core.complex import as_complex, as_pairs, real_parts
-from trisplit.core.derivatives import Derivative, Jacobian, on_groups
-from trisplit.core.function import Conjugacy, Step, Violation
-from trisplit.core.semidefinite import semidefinite_near, semidefinite_violation
-from trisplit.core.spectral import eigenvalue_derivative, hermitian_part, singular_value_derivative
+from trisplit.linalg.complex import as_complex, as_pairs, real_parts
+from trisplit.linalg.derivatives import Derivative, Jacobian, on_groups
+from trisplit.linalg.semidefinite import Violation, semidefinite_near, semidefinite_violation
+from trisplit.linalg.spectral import eigenvalue_derivative, hermitian_part, singular_value_derivative
 from trisplit.terms.base import Expression, Sum, Wrapper, is_close
 from trisplit.terms.composition import Composed
+from trisplit.terms.function import Conjugacy, StepSize
 
 
 class _Through(Wrapper):
@@ -40,7 +40,7 @@ class OfModuli(_Through):
     def value_at(self, x: Array) -> float:
         return self.term.value_at(np.abs(as_complex(x)))
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         moduli = np.abs(as_complex(v))
         return self._changed(v, moduli, self.term.prox_at(moduli, step))
 
@@ -49,7 +49,7 @@ class OfModuli(_Through):
         found = self.term.conjugate_near(moduli)
         return found and (self._changed(y, moduli, found[0]), found[1])
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         """The term's own along each phase, and the factor by which the modulus shrinks across it."""
         moduli = np.abs(as_complex(v))
         along, phases = (
@@ -79,7 +79,7 @@ class OfSingularValues(_Through):
     def value_at(self, x: Array) -> float:
         return self.term.value_at(self._spectrum(x)[1])
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         left, values, right = self._spectrum(v)
         return as_pairs((left * self.term.prox_at(values, step)) @ right)
 
@@ -88,7 +88,7 @@ class OfSingularValues(_Through):
         found = self.term.conjugate_near(values)
         return found and (y + as_pairs((left * (found[0] - values)) @ right), found[1])
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         def change(values: Array) -> tuple[Array, Derivative]:
             return self.term.prox_at(values, step), Derivative.of(self.term.prox_derivative(values, step), values.shape)
 

@@ -5,11 +5,11 @@ import math
 from collections.abc import Sequence
 
 from trisplit._checks import Array, MatrixLike, Shape, count
-from trisplit.core.complex import paired_map
-from trisplit.core.derivatives import Derivative, Jacobian
-from trisplit.core.linear_maps import LinearMap
-from trisplit.core.matrix import Matrix
-from trisplit.terms.base import Expression, Rows, Sum, Wrapper, common_dtype
+from trisplit.linalg.complex import paired_map
+from trisplit.linalg.derivatives import Derivative, Jacobian
+from trisplit.linalg.linear_maps import LinearMap
+from trisplit.linalg.matrix import Matrix
+from trisplit.terms.base import Composition, Expression, Sum, Wrapper, common_dtype
 
 
 class Composed(Wrapper):
@@ -76,8 +76,8 @@ class Composed(Wrapper):
         inner = self.term._parts(K.out_shape)
         return [self] if self.smooth and list(inner) == [self.term] else [composed(part, K, self) for part in inner]
 
-    def _rows(self, shape: Shape) -> Rows:
-        return Rows(self.term, self._map(shape))
+    def _rows(self, shape: Shape) -> Composition:
+        return Composition(self.term, self._map(shape))
 
     def _on_pairs(self, shape: Shape) -> Expression | None:
         K = self._map(shape)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from trisplit._checks import Array, ArrayLike, function, non_negative
-from trisplit.core.function import Step
+from trisplit.terms.function import StepSize
 from trisplit.terms.guards import checked_output, checked_value
 from trisplit.terms.term import Term
 
@@ -83,5 +83,5 @@ class Proximable(Term):
     def value_at(self, x: Array) -> float:
         return _value_of(self._value_function, x, "Proximable")
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         return checked_output(self._prox_function(v.copy(), float(step)), v, self.source)

@@ -16,17 +16,17 @@ from trisplit._checks import (
     real_or_complex,
 )
 from trisplit._linalg import DOUBLE, eigh
-from trisplit.core.clock import READ
-from trisplit.core.complex import as_pairs
-from trisplit.core.derivatives import Jacobian
-from trisplit.core.function import Function, Minorant, Step
-from trisplit.core.linear_maps import LinearMap
-from trisplit.core.matrix import Matrix
+from trisplit.linalg.clock import READ
+from trisplit.linalg.complex import as_pairs
+from trisplit.linalg.derivatives import Jacobian
+from trisplit.linalg.linear_maps import LinearMap
+from trisplit.linalg.matrix import Matrix
 from trisplit.terms import losses
-from trisplit.terms.base import Expression, Rows, Scaled, Sum
+from trisplit.terms.base import Composition, Expression, Scaled, Sum
 from trisplit.terms.complex import Whole, holds_complex
 from trisplit.terms.composition import Composed, composed_on_pairs, hessian_through
 from trisplit.terms.distributed import DistributedRows, as_dask, gathered
+from trisplit.terms.function import Function, Minorant, StepSize
 from trisplit.terms.incremental import updated_products
 from trisplit.terms.losses import Loss, PredictionLoss, weighted
 from trisplit.terms.term import Term
@@ -148,8 +148,8 @@ class _DataFit(Term):
         squares = self._outer.loss.curvature * self._column_squares
         return squares[:, None] if len(self._coefficients) > 1 else squares.reshape(shape)
 
-    def _rows(self, shape: Shape) -> Rows | None:
-        return None if self._matrix is None else Rows(self._outer, self._map(self._matrix, shape))
+    def _rows(self, shape: Shape) -> Composition | None:
+        return None if self._matrix is None else Composition(self._outer, self._map(self._matrix, shape))
 
     def _recession(self, shape: Shape) -> Expression | None:
         K = self._map(self._data, shape) if isinstance(self._data, Matrix) else self._data.as_map(shape)
@@ -225,12 +225,12 @@ class LeastSquares(_DataFit):
     def _running_gradient(self) -> Gradient | None:
         return super()._running_gradient() if self._calls_before_gram == np.inf else None
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         values, vectors = self._decomposition
         rotated = vectors.T @ (v.reshape(self._coefficients) + step * self._normal_equations[1])
         return np.asarray(vectors @ weighted(rotated, 1 / (1 + step * np.maximum(values, 0)))).reshape(v.shape)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         origin = self.prox_at(np.zeros(v.shape), step)
         return lambda direction: self.prox_at(direction, step) - origin  # The prox is affine.
 

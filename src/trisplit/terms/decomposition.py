@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from trisplit._checks import Array, Shape
-from trisplit.core.atom import Atom, Piece
-from trisplit.core.linear_maps import LinearMap
-from trisplit.terms.base import Expression, Rows, Scaled, Sum, common_dtype
+from trisplit.linalg.linear_maps import LinearMap
+from trisplit.terms.atom import Atom, ProxTerm
+from trisplit.terms.base import Composition, Expression, Scaled, Sum, common_dtype
 from trisplit.terms.composition import Composed
 from trisplit.terms.limits import domain_of, recession_of
 
@@ -23,9 +23,9 @@ class Part:
 
     source: Expression
     whole: Expression
-    piece: Piece | None
+    piece: ProxTerm | None
     atom: Atom
-    steps: Sequence[Rows]
+    steps: Sequence[Composition]
 
     def in_atom(self, point: Array, dual: Array) -> tuple[Array, Array]:
         """A point of the piece and a subgradient there, as the same for the atom."""
@@ -53,16 +53,16 @@ def after(outer: LinearMap | None, inner: LinearMap | None) -> LinearMap | None:
 
 
 def _part(source: Expression, whole: Expression, shape: Shape) -> Part:
-    chain: list[Rows] = []
+    chain: list[Composition] = []
     term, K = whole, None
     while (rows := term._rows(shape if K is None else K.out_shape)) is not None:
         chain.append(rows)
         term, K = rows.outer, after(rows.K, K)
     atom = Atom(term, K, shape, whole.precision)
     if whole.proximable:
-        return Part(source, whole, Piece(whole), atom, chain)
+        return Part(source, whole, ProxTerm(whole), atom, chain)
     if chain and chain[0].outer.proximable:
-        return Part(source, whole, Piece(chain[0].outer, chain[0].K), atom, chain[1:])
+        return Part(source, whole, ProxTerm(chain[0].outer, chain[0].K), atom, chain[1:])
     return Part(source, whole, None, atom, ())
 
 

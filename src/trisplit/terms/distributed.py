@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from trisplit._checks import Array, ArrayLike, Entries, MatrixLike, Shape
-from trisplit.core.derivatives import Derivative, Jacobian
-from trisplit.core.function import Minorant
-from trisplit.core.linear_maps import LinearMap, largest_eigenvalue
+from trisplit.linalg.derivatives import Derivative, Jacobian
+from trisplit.linalg.linear_maps import LinearMap, largest_eigenvalue
+from trisplit.terms.function import Minorant
 from trisplit.terms.losses import Loss, PredictionLoss
 
 _WIDEST_ROOT = 500  # Beyond this many columns, a factor of the Hessian is too large to send.

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from trisplit._checks import Array, ArrayLike, Shape, non_negative_array, number, positive, real_array, real_or_complex
-from trisplit.core.complex import as_pairs
-from trisplit.core.derivatives import Jacobian
-from trisplit.core.function import Conjugacy, Corners, Step
+from trisplit.linalg.complex import as_pairs
+from trisplit.linalg.derivatives import Jacobian
 from trisplit.terms.base import Expression
 from trisplit.terms.calculus import Shifted
 from trisplit.terms.complex import OfModuli
+from trisplit.terms.function import Conjugacy, PiecewiseQuadratic, StepSize
 from trisplit.terms.limits import Ramps, origin, ramps_of
 from trisplit.terms.term import Broadcasting
 
@@ -56,7 +56,7 @@ class _Kinked(_Entrywise):
         offset = x if self._homogeneous else x - self._kink
         return float(np.maximum(self._above * offset, -self._below * offset).sum())
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         below = step * self._below
         above = below if self._above is self._below else step * self._above
         return shrink(v, below, above) if self._homogeneous else clip(self._kink, v - above, v + below)
@@ -65,12 +65,12 @@ class _Kinked(_Entrywise):
         slope = clip(y, -self._below, self._above)
         return slope, 0.0 if self._homogeneous else float(np.sum(slope * self._kink))
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         offset = v - self._kink
         return np.asarray((offset >= step * self._above) | (offset <= -step * self._below), float)
 
-    def corners(self) -> Corners:
-        return Corners(kink=self._kink, below=self._below, above=self._above)
+    def corners(self) -> PiecewiseQuadratic:
+        return PiecewiseQuadratic(kink=self._kink, below=self._below, above=self._above)
 
     def constants(self, y: Array) -> Array:
         return np.abs(self._kink)
@@ -140,7 +140,7 @@ class ElasticNet(_Entrywise):
     def value_at(self, x: Array) -> float:
         return self._total(np.abs(x)) + 0.5 * float(np.sum(self.l2 * x * x))
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         reach = step * self.weight
         return np.asarray(shrink(v, reach, reach) / (1 + step * self.l2))
 
@@ -149,11 +149,11 @@ class ElasticNet(_Entrywise):
         excess = shrink(slope, self.weight, self.weight)
         return slope, 0.5 * float(np.sum(excess * excess / np.where(self.l2 > 0, self.l2, 1)))
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return np.asarray((np.abs(v) >= step * self.weight) / (1 + step * self.l2))
 
-    def corners(self) -> Corners:
-        return Corners(below=self.weight, above=self.weight, quadratic=self.l2)
+    def corners(self) -> PiecewiseQuadratic:
+        return PiecewiseQuadratic(below=self.weight, above=self.weight, quadratic=self.l2)
 
 
 class Huber(_Entrywise):
@@ -186,7 +186,7 @@ class Huber(_Entrywise):
     def gradient_at(self, x: Array) -> Array:
         return np.asarray(self.weight * self._slope(x))
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         pull = step * self.weight
         return np.asarray(v - pull * self._slope(v / (1 + pull)))
 
@@ -194,7 +194,7 @@ class Huber(_Entrywise):
         slope = clip(y, -self.threshold * self.weight, self.threshold * self.weight)
         return slope, 0.5 * float(np.sum(slope * slope / np.where(self.weight > 0, self.weight, 1)))
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         stiffness = 1 + step * self.weight
         return np.where(np.abs(v) <= self.threshold * stiffness, 1 / stiffness, 1.0)
 
@@ -224,13 +224,13 @@ class LogBarrier(_OnPositive):
     def value_at(self, x: Array) -> float:
         return -self._total(np.log(x)) if x.min() > 0 else math.inf
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         return positive_root(v, step * self.weight)
 
     def conjugate_near(self, y: Array) -> Conjugacy:
         return y, self._total(np.log(self.weight / -y) - 1) if y.max() < 0 else math.inf
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         squares = self.prox_at(v, step) ** 2
         return np.asarray(squares / (squares + step * self.weight))
 
@@ -250,7 +250,7 @@ class Entropy(_OnPositive):
     def value_at(self, x: Array) -> float:
         return self._total(x * np.log(np.where(x > 0, x, 1))) if x.min() >= 0 else math.inf
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         from scipy.special import wrightomega
 
         pull = step * self.weight
@@ -262,7 +262,7 @@ class Entropy(_OnPositive):
     def _recession(self, shape: Shape) -> Expression:
         return origin()
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         x = self.prox_at(v, step)
         return np.asarray(x / (x + step * self.weight))
 

@@ -11,12 +11,12 @@ from trisplit._checks import (
     non_negative,
     non_negative_array,
 )
-from trisplit.core.derivatives import Derivative, Jacobian
-from trisplit.core.function import Conjugacy, Step
-from trisplit.core.linear_maps import selecting
+from trisplit.linalg.derivatives import Derivative, Jacobian
+from trisplit.linalg.linear_maps import selecting
 from trisplit.terms.base import Expression
 from trisplit.terms.composition import Composed
 from trisplit.terms.entrywise import L1
+from trisplit.terms.function import Conjugacy, StepSize
 from trisplit.terms.norms import shrink_derivative, shrink_factor
 from trisplit.terms.term import Sum, Term
 
@@ -78,7 +78,7 @@ class GroupL2(Term):
     def value_at(self, x: Array) -> float:
         return float(self.weight @ self._lengths(x.ravel()[self._indices]))
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         result = v.flatten()
         members = result[self._indices]
         factors = shrink_factor(self._lengths(members), step * self.weight)
@@ -96,7 +96,7 @@ class GroupL2(Term):
         )
         return slope.reshape(y.shape), 0.0
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return shrink_derivative(v.size, self._indices, self._sizes, v.ravel()[self._indices], step * self.weight)
 
     def _on_pairs(self, shape: Shape) -> Expression:
@@ -137,7 +137,7 @@ class SparseGroupL2(Sum):
         super().__init__([L1(non_negative(l1, "l1")), GroupL2(groups, weight)])
         self.proximable, self._homogeneous = self.terms[1].proximable, True
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         return self.terms[1].prox_at(self.terms[0].prox_at(v, step), step)
 
     def conjugate_near(self, y: Array) -> Conjugacy | None:
@@ -145,7 +145,7 @@ class SparseGroupL2(Sum):
         found = self.terms[1].conjugate_near(excess)
         return found and (y + (found[0] - excess), 0.0)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         kept = Derivative.of(self.terms[0].prox_derivative(v, step), v.shape).diagonal
         groups = Derivative.of(self.terms[1].prox_derivative(self.terms[0].prox_at(v, step), step), v.shape)
         return Derivative(kept * groups.diagonal, groups.vectors, groups.weights)

@@ -11,7 +11,7 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import norm
-from trisplit.core.matrix import Matrix
+from trisplit.linalg.matrix import Matrix
 
 Product = Callable[[Array], Array]
 

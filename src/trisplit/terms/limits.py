@@ -9,9 +9,9 @@ import numpy as np
 
 from trisplit._checks import Array, Shape
 from trisplit._linalg import DOUBLE, ROUNDING, dot
-from trisplit.core.derivatives import Jacobian
-from trisplit.core.function import Conjugacy, Corners, Step
+from trisplit.linalg.derivatives import Jacobian
 from trisplit.terms.base import VANISHING_STEP, Expression, Scaled, scaled
+from trisplit.terms.function import Conjugacy, PiecewiseQuadratic, StepSize
 
 _FAR = 2.0**200  # Beside this no number in a problem's data counts, and its square still fits in a float.
 _HALFWAY = math.sqrt(_FAR)
@@ -28,7 +28,9 @@ class Ramps(Expression):
         floored, capped = np.isinf(self._left), np.isinf(self._right)
         above = np.where(capped, np.where(floored, 0.0, self._left), self._right)
         below = -np.where(floored, above, self._left)
-        self._corners = Corners(np.where(floored, 0, -math.inf), np.where(capped, 0, math.inf), 0.0, below, above)
+        self._piecewise = PiecewiseQuadratic(
+            np.where(floored, 0, -math.inf), np.where(capped, 0, math.inf), 0.0, below, above
+        )
         self.constrains = bool(floored.any() or capped.any())
         self.indicator = not (above.any() or below.any())
 
@@ -36,20 +38,20 @@ class Ramps(Expression):
         return "the orthant" if self.indicator else "the slopes at infinity"
 
     def value_at(self, x: Array) -> float:
-        lower, upper, _, below, above, _ = self._corners
+        lower, upper, _, below, above, _ = self._piecewise
         return math.inf if ((x < lower) | (x > upper)).any() else float(np.maximum(above * x, -below * x).sum())
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         return np.asarray(np.minimum(np.maximum(v - step * self._right, 0), v - step * self._left))
 
     def conjugate_near(self, y: Array) -> Conjugacy:
         return np.clip(y, self._left, self._right), 0.0
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return np.asarray((v > step * self._right) | (v < step * self._left) | (self._left == self._right), float)
 
-    def corners(self) -> Corners:
-        return self._corners
+    def corners(self) -> PiecewiseQuadratic:
+        return self._piecewise
 
     def _domain(self) -> Expression:
         return Ramps(*(np.where(np.isinf(slope), slope, 0.0) for slope in (self._left, self._right)))
@@ -91,14 +93,14 @@ class ProbedDomain(_Limit):
     def value_at(self, x: Array) -> float:
         return 0.0
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         moved = self.term.prox_at(v, VANISHING_STEP)
         if (moved == v).all():
             return v
         # A move that shrinks with the step is the pull of a slope, and not of the domain's edge.
         return np.where(np.abs(self.term.prox_at(v, VANISHING_STEP / 1e6) - v) < np.abs(moved - v) / 2, v, moved)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return self.term.prox_derivative(v, VANISHING_STEP)
 
     def conjugate_near(self, y: Array) -> Conjugacy | None:
@@ -122,11 +124,11 @@ class _ProbedRecession(_Limit):
         near, far = (self.term.value_at(distance * x) / distance for distance in (_HALFWAY, _FAR))
         return far if far <= near + ROUNDING * DOUBLE * abs(near) + _LEFTOVER * np.abs(x).max() else math.inf
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         point = self.term.prox_at(_FAR * v, _FAR * step) / _FAR
         return np.where(np.abs(point) > _LEFTOVER * np.abs(v).max(), point, 0.0)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return self.term.prox_derivative(_FAR * v, _FAR * step)
 
 

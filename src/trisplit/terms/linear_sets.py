@@ -18,12 +18,12 @@ from trisplit._checks import (
 )
 from trisplit._errors import InfeasibleError
 from trisplit._linalg import DOUBLE, dot, norm, svd
-from trisplit.core.complex import as_pairs, paired_matrix
-from trisplit.core.derivatives import Derivative, Jacobian, projector
-from trisplit.core.function import Conjugacy, Step
-from trisplit.core.linear_maps import LinearMap, along_axis, dense
-from trisplit.core.matrix import Matrix
-from trisplit.terms.base import Expression, Rows, conjugate_by_rows
+from trisplit.linalg.complex import as_pairs, paired_matrix
+from trisplit.linalg.derivatives import Derivative, Jacobian, projector
+from trisplit.linalg.linear_maps import LinearMap, along_axis, dense
+from trisplit.linalg.matrix import Matrix
+from trisplit.terms.base import Composition, Expression, conjugate_by_rows
+from trisplit.terms.function import Conjugacy, StepSize
 from trisplit.terms.sets import Box, checked_bounds
 from trisplit.terms.term import Indicator
 
@@ -62,13 +62,13 @@ class Slab(Indicator):
     def conjugate_near(self, y: Array) -> Conjugacy:
         return conjugate_by_rows(self._rows(y.shape), y)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return np.ones(v.shape) if self.lower < dot(self.a, v) < self.upper else projector(np.ones(v.size), self.a)
 
-    def _rows(self, shape: Shape) -> Rows:
+    def _rows(self, shape: Shape) -> Composition:
         row = self.a.reshape(1, -1).astype(float)
         K = LinearMap(lambda x: row @ x.ravel(), lambda y: (y @ row).reshape(shape), shape, (1,), entries=lambda: row)
-        return Rows(Box(self.lower, self.upper), K, lambda y: K.forward(y) / (self._squared_length or 1.0))
+        return Composition(Box(self.lower, self.upper), K, lambda y: K.forward(y) / (self._squared_length or 1.0))
 
     def _restricted(self, kept: Array, size: int) -> Expression:
         return Slab(self.a[kept], self.lower, self.upper)
@@ -141,17 +141,17 @@ class Affine(Indicator):
     def conjugate_near(self, y: Array) -> Conjugacy:
         return conjugate_by_rows(self._rows(y.shape), y)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return Derivative(np.ones(v.size), along_axis(self._basis, (0, self._levels.shape[1]), 0), -1.0)
 
-    def _rows(self, shape: Shape) -> Rows:
+    def _rows(self, shape: Shape) -> Composition:
         K = self._A.acting_on(shape)
         target = self._b.reshape(K.out_shape)
 
         def multipliers(y: Array) -> Array:
             return np.reshape(self._combinations @ (self._inverse.T @ y.reshape(len(self._basis), -1)), K.out_shape)
 
-        return Rows(Box(target, target), K, multipliers)
+        return Composition(Box(target, target), K, multipliers)
 
     def _on_pairs(self, shape: Shape) -> Expression:
         return self._paired or _paired_equations(dense(self._A.data), self._b)

@@ -10,11 +10,11 @@ from trisplit._checks import (
     Shape,
 )
 from trisplit._compiled import compiled
-from trisplit.core.derivatives import Derivative, on_groups
-from trisplit.core.function import Conjugacy, Step
-from trisplit.core.linear_maps import scaling
+from trisplit.linalg.derivatives import Derivative, on_groups
+from trisplit.linalg.linear_maps import scaling
 from trisplit.terms.base import Expression, Sum
 from trisplit.terms.composition import Composed
+from trisplit.terms.function import Conjugacy, StepSize
 from trisplit.terms.limits import Ramps, ramps_of
 from trisplit.terms.norms import SumLargest
 from trisplit.terms.selection import AlongAxis
@@ -214,7 +214,7 @@ class PredictionLoss(Expression):
     def gradient_at(self, x: Array) -> Array:
         return weighted(self.loss.derivative(x, self.target), self.weights)
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         return self.loss.prox(v, self.target, weighted(step + np.zeros(v.shape), self.weights))
 
     def conjugate_near(self, y: Array) -> Conjugacy:

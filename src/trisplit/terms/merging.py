@@ -6,9 +6,9 @@ import numpy as np
 
 from trisplit._checks import Array, Shape
 from trisplit._errors import InfeasibleError
-from trisplit.core.function import Function, Step
 from trisplit.terms.base import Expression, Scaled, Wrapper
 from trisplit.terms.entrywise import L1
+from trisplit.terms.function import Function, StepSize
 from trisplit.terms.groups import GroupL2
 from trisplit.terms.norms import L2
 from trisplit.terms.selection import OnSlice
@@ -32,7 +32,7 @@ class Merged(Expression):
     def value_at(self, x: Array) -> float:
         return sum(term.value_at(x) for term in self.terms)
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         for stage in self.stages:
             v = stage.prox_at(v, step)
         return v
@@ -45,7 +45,7 @@ class _Intersection(Wrapper):
         super().__init__(both)
         self.first, self.box = first, box
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         return self.term.prox_at(v, step)
 
     def box_share(self, point: Array, dual: Array) -> Array:
@@ -74,7 +74,7 @@ def members(term: Function) -> list[Function]:
     return [member for part in term.terms for member in members(part)] if isinstance(term, Merged) else [term]
 
 
-def shares(term: Function, point: Array, dual: Array, step: Step) -> list[tuple[Function, Array]]:
+def shares(term: Function, point: Array, dual: Array, step: StepSize) -> list[tuple[Function, Array]]:
     """A subgradient of a merged term, divided among its members."""
     if isinstance(term, _SameSlice):
         inner = shares(term.term, term._picked(point), term._picked(dual), term._inner_step(step))

@@ -4,15 +4,15 @@ import numpy as np
 
 from trisplit._checks import Array, ArrayLike, Shape, count, non_negative, non_negative_array
 from trisplit._linalg import DOUBLE, dot, norm
-from trisplit.core.derivatives import Derivative, Jacobian, averaging, on_groups, projector
-from trisplit.core.function import Conjugacy, Step
+from trisplit.linalg.derivatives import Derivative, Jacobian, averaging, on_groups, projector
 from trisplit.terms.base import Expression
 from trisplit.terms.complex import OfModuli
+from trisplit.terms.function import Conjugacy, StepSize
 from trisplit.terms.term import Term
 from trisplit.terms.thresholds import l1_ball_derivative, project_capped_simplex, project_l1_ball
 
 
-def shrink_factor(lengths: Array, reach: Step) -> Array:
+def shrink_factor(lengths: Array, reach: StepSize) -> Array:
     """What to multiply vectors of these lengths by, to shorten them by ``reach``."""
     return np.asarray(np.maximum(lengths - reach, 0) / np.where(lengths > 0, lengths, 1))
 
@@ -22,7 +22,7 @@ def within(y: Array, size: float, limit: float) -> Conjugacy:
     return y if size <= limit else y * (limit / size), 0.0
 
 
-def shrink_derivative(size: int, members: Array, sizes: Array, entries: Array, reach: Step) -> Derivative:
+def shrink_derivative(size: int, members: Array, sizes: Array, entries: Array, reach: StepSize) -> Derivative:
     """The derivative of shortening each group's vector by ``reach``. The groups are listed in turn."""
     lengths = np.sqrt(np.add.reduceat(entries * entries, np.cumsum(sizes) - sizes))
     factors, diagonal = np.where(np.asarray(reach) > 0, shrink_factor(lengths, reach), 1.0), np.ones(size)
@@ -51,17 +51,17 @@ class L2(Weighted):
     def value_at(self, x: Array) -> float:
         return self.weight * norm(x)
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         return self._prox_rows(v.reshape(1, -1), step).reshape(v.shape)
 
-    def _prox_rows(self, rows: Array, step: Step) -> Array:
+    def _prox_rows(self, rows: Array, step: StepSize) -> Array:
         lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
         return np.asarray(rows * shrink_factor(lengths, step * self.weight)[:, None])
 
     def conjugate_near(self, y: Array) -> Conjugacy:
         return within(y, norm(y), self.weight)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         length, reach = norm(v), step * self.weight
         if not length > reach:
             return np.full(v.shape, float(reach == 0))
@@ -81,13 +81,13 @@ class MaxNorm(Weighted):
     def value_at(self, x: Array) -> float:
         return self.weight * float(np.abs(x).max())
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         return np.asarray(v - project_l1_ball(v, float(step * self.weight)))
 
     def conjugate_near(self, y: Array) -> Conjugacy:
         return within(y, float(np.abs(y).sum()), self.weight)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return l1_ball_derivative(v, float(step * self.weight)).affine(1.0, -1.0)
 
     def _on_pairs(self, shape: Shape) -> Expression:
@@ -112,7 +112,7 @@ class SumLargest(Weighted):
     def value_at(self, x: Array) -> float:
         return self.weight * float(np.partition(x.ravel(), -self.k)[-self.k :].sum())
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         return np.asarray(v - self._subgradient(v, float(step * self.weight)))
 
     def _subgradient(self, v: Array, reach: float) -> Array:
@@ -128,7 +128,7 @@ class SumLargest(Weighted):
             y, self.weight
         ), 0.0
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         reach = float(step * self.weight)
         shares = self._subgradient(v, reach)
         return projector((shares > 0) & (shares < reach), np.ones(v.size)).affine(1.0, -1.0)
@@ -156,7 +156,7 @@ class SortedL1(Term):
     def value_at(self, x: Array) -> float:
         return dot(np.sort(np.abs(x).ravel())[::-1], self.weights)
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         from scipy.optimize import isotonic_regression
 
         sizes = np.abs(v).ravel()
@@ -168,7 +168,7 @@ class SortedL1(Term):
         used, allowed = np.sort(np.abs(y).ravel())[::-1].cumsum(), self.weights.cumsum()
         return within(y, float((used / allowed).max()), 1.0) if allowed[0] else (np.zeros_like(y), 0.0)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         sizes = np.abs(self.prox_at(v, step)).ravel()
         order = np.argsort(-sizes)
         return averaging(sizes[order], order, (np.sign(v).ravel() * (sizes > 0))[order])

@@ -8,9 +8,9 @@ import numpy as np
 
 from trisplit._checks import Array, Shape
 from trisplit._linalg import norm
-from trisplit.core.derivatives import Jacobian
-from trisplit.core.function import Conjugacy, Corners, Step
+from trisplit.linalg.derivatives import Jacobian
 from trisplit.terms.base import Expression
+from trisplit.terms.function import Conjugacy, PiecewiseQuadratic, StepSize
 from trisplit.terms.guards import checked_output, checked_value
 
 # The methods that say which function a term is. Each has a checked form and an unchecked one.
@@ -116,7 +116,7 @@ class Overridden(Expression):
         method = getattr(self.original, "value_at" if "value_at" in self._written else "__call__")
         return checked_value(method(x.copy()), f"the value of {self!r}")
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         method = getattr(
             self.original, "prox" if "prox" in self._written or "prox_at" not in self._written else "prox_at"
         )
@@ -130,14 +130,14 @@ class Overridden(Expression):
         is_known = "conjugate_near" in self._written or self._keeps_conjugate
         return self.original.conjugate_near(y) if is_known else None
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         is_own = "prox_derivative" in self._written
         return self.original.prox_derivative(v, step) if is_own else super().prox_derivative(v, step)
 
     def hessian_at(self, x: Array) -> Jacobian:
         return self.original.hessian_at(x) if "hessian_at" in self._written else super().hessian_at(x)
 
-    def corners(self) -> Corners | None:
+    def corners(self) -> PiecewiseQuadratic | None:
         return self.original.corners() if "corners" in self._written else None
 
     @property

@@ -17,17 +17,17 @@ from trisplit._checks import (
     real_or_complex,
 )
 from trisplit._linalg import DOUBLE, ROUNDING, SINGLE, dot, eigh, eigvalsh
-from trisplit.core.clock import CALL, READ
-from trisplit.core.complex import as_pairs
-from trisplit.core.convexity import has_positive_curvature, is_semidefinite
-from trisplit.core.derivatives import Derivative, Jacobian
-from trisplit.core.function import Conjugacy, Minorant, Step
-from trisplit.core.linear_maps import lanczos, largest_eigenvalue
-from trisplit.core.magnitudes import probed_product
-from trisplit.core.matrix import Matrix
+from trisplit.linalg.clock import CALL, READ
+from trisplit.linalg.complex import as_pairs
+from trisplit.linalg.convexity import has_positive_curvature, is_semidefinite
+from trisplit.linalg.derivatives import Derivative, Jacobian
+from trisplit.linalg.linear_maps import lanczos, largest_eigenvalue
+from trisplit.linalg.magnitudes import probed_product
+from trisplit.linalg.matrix import Matrix
 from trisplit.terms.base import Expression, Sum
 from trisplit.terms.calculus import Parabola
 from trisplit.terms.composition import Composed
+from trisplit.terms.function import Conjugacy, Minorant, StepSize
 from trisplit.terms.limits import Ramps, origin
 from trisplit.terms.term import Broadcasting, Term
 
@@ -160,7 +160,7 @@ class Quadratic(Term):
     def gradient_at(self, x: Array) -> Array:
         return np.asarray(self.Q @ x + self.q)
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         values, vectors = self._decomposition
         return np.asarray(vectors @ ((v - step * self.q) @ vectors / (1 + step * np.maximum(values, 0))))
 
@@ -185,7 +185,7 @@ class Quadratic(Term):
         """It is linear along the null space of Q, and rises everywhere else."""
         return Sum([Ramps(self.q, self.q), Composed(origin(), Matrix(self.Q, "Q").acting_on(shape))])
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         values, vectors = self._decomposition
         return Derivative(np.zeros(v.size), vectors, 1 / (1 + step * np.maximum(values, 0)))
 

@@ -8,11 +8,12 @@ from typing import TypeAlias
 import numpy as np
 
 from trisplit._checks import Array, ArrayLike, Shape, count
-from trisplit.core.derivatives import Derivative, Jacobian, side_by_side
-from trisplit.core.function import Conjugacy, Step, Violation
-from trisplit.core.linear_maps import LinearMap, along_axis, selecting
-from trisplit.terms.base import Expression, Rows, Wrapper
+from trisplit.linalg.derivatives import Derivative, Jacobian, side_by_side
+from trisplit.linalg.linear_maps import LinearMap, along_axis, selecting
+from trisplit.linalg.semidefinite import Violation
+from trisplit.terms.base import Composition, Expression, Wrapper
 from trisplit.terms.composition import Composed, composed
+from trisplit.terms.function import Conjugacy, StepSize
 from trisplit.terms.limits import domain_of, recession_of
 
 Index: TypeAlias = ArrayLike | slice | EllipsisType | tuple[ArrayLike | slice | EllipsisType | None, ...]
@@ -52,7 +53,7 @@ class OnSlice(Wrapper):
         result[self._positions(around.shape)] = inner
         return result.reshape(around.shape)
 
-    def _inner_step(self, step: Step) -> Step:
+    def _inner_step(self, step: StepSize) -> StepSize:
         return self._picked(step) if isinstance(step, np.ndarray) and step.ndim else step
 
     def _spread(self, inner: Jacobian, x: Array, elsewhere: float) -> Derivative:
@@ -62,7 +63,7 @@ class OnSlice(Wrapper):
     def value_at(self, x: Array) -> float:
         return self.term.value_at(self._picked(x))
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         return self._placed(self.term.prox_at(self._picked(v), self._inner_step(step)), v)
 
     def gradient_at(self, x: Array) -> Array:
@@ -86,7 +87,7 @@ class OnSlice(Wrapper):
         inner = recession_of(self.term, self._positions(shape).shape)
         return inner and OnSlice(inner, self.index)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return self._spread(self.term.prox_derivative(self._picked(v), self._inner_step(step)), v, 1.0)
 
     def hessian_at(self, x: Array) -> Jacobian:
@@ -101,8 +102,8 @@ class OnSlice(Wrapper):
             for part in self.term._parts(positions.shape)
         ]
 
-    def _rows(self, shape: Shape) -> Rows:
-        return Rows(self.term, selecting(self._positions(shape), shape), self._picked)
+    def _rows(self, shape: Shape) -> Composition:
+        return Composition(self.term, selecting(self._positions(shape), shape), self._picked)
 
     def _on_pairs(self, shape: Shape) -> Expression | None:
         positions = self._positions(shape)
@@ -148,7 +149,7 @@ class AlongAxis(Wrapper):
     def value_at(self, x: Array) -> float:
         return math.fsum(map(self.term.value_at, self._lines(x)))
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         all_rows = getattr(self.term, "_prox_rows", None)
         if all_rows is None:
             return self._on_lines(lambda line: self.term.prox_at(line, step), v)
@@ -176,7 +177,7 @@ class AlongAxis(Wrapper):
         inner = recession_of(self.term, (shape[self.axis],))
         return inner and AlongAxis(inner, self.axis)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return self._derivatives(lambda line: self.term.prox_derivative(line, step), v)
 
     def hessian_at(self, x: Array) -> Jacobian:
@@ -190,7 +191,7 @@ class AlongAxis(Wrapper):
             parts.append(along if rows is None else Composed(rows.outer, rows.K))
         return parts
 
-    def _rows(self, shape: Shape) -> Rows | None:
+    def _rows(self, shape: Shape) -> Composition | None:
         rows = self.term._rows((shape[self.axis],))
         if rows is None:
             return None
@@ -204,7 +205,7 @@ class AlongAxis(Wrapper):
             entries=(lambda: along_axis(K.matrix, shape, self.axis)) if K.explicit else None,
         )
         outer = outer if outer.entrywise and outer.shape is None else AlongAxis(outer, self.axis)
-        return Rows(outer, each_line, multipliers and (lambda y: self._on_lines(multipliers, y)))
+        return Composition(outer, each_line, multipliers and (lambda y: self._on_lines(multipliers, y)))
 
     def cost(self, shape: Shape) -> float:
         line = shape[self.axis]

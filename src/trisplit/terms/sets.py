@@ -14,11 +14,11 @@ from trisplit._checks import (
 )
 from trisplit._errors import InfeasibleError
 from trisplit._linalg import dot, norm
-from trisplit.core.derivatives import Derivative, Jacobian, averaging, projector
-from trisplit.core.function import Conjugacy, Corners, Step
-from trisplit.core.linear_maps import differences
-from trisplit.terms.base import Expression, Rows, conjugate_by_rows
+from trisplit.linalg.derivatives import Derivative, Jacobian, averaging, projector
+from trisplit.linalg.linear_maps import differences
+from trisplit.terms.base import Composition, Expression, conjugate_by_rows
 from trisplit.terms.complex import OfModuli
+from trisplit.terms.function import Conjugacy, PiecewiseQuadratic, StepSize
 from trisplit.terms.limits import ramps_of
 from trisplit.terms.term import Broadcasting, Envelope, Indicator, Term
 from trisplit.terms.thresholds import l1_ball_derivative, project_capped_simplex, project_l1_ball, project_simplex
@@ -73,11 +73,11 @@ class Box(Broadcasting, Indicator):
     def conjugate_near(self, y: Array) -> Conjugacy:
         return box_conjugate(y, self.lower, self.upper)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return np.asarray((self.lower < v) & (v < self.upper), float)
 
-    def corners(self) -> Corners:
-        return Corners(self.lower, self.upper)
+    def corners(self) -> PiecewiseQuadratic:
+        return PiecewiseQuadratic(self.lower, self.upper)
 
     def constants(self, y: Array) -> Array:
         return _pressed_bounds(y, self.lower, self.upper)
@@ -134,7 +134,7 @@ class Simplex(Indicator):
     def _project(self, v: Array) -> Array:
         return project_simplex(v.ravel(), self.total).reshape(v.shape)
 
-    def _prox_rows(self, rows: Array, step: Step) -> Array:
+    def _prox_rows(self, rows: Array, step: StepSize) -> Array:
         return project_simplex(rows, self.total)
 
     def conjugate_near(self, y: Array) -> Conjugacy:
@@ -143,7 +143,7 @@ class Simplex(Indicator):
     def constants(self, y: Array) -> float:
         return self.total / y.size
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return projector(self._project(v) > 0, np.ones(v.size))
 
 
@@ -185,7 +185,7 @@ class CappedSimplex(Broadcasting, Indicator):
     def constants(self, y: Array) -> Array:
         return np.abs(self._project(y * (abs(self.total) / (np.ptp(y) or 1.0))))
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         x = self._project(v)
         return projector((self.lower < x) & (x < self.upper), np.ones(v.size))
 
@@ -213,7 +213,7 @@ class L1Ball(_Ball):
     def conjugate_near(self, y: Array) -> Conjugacy:
         return y, self.radius * float(np.abs(y).max())
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return l1_ball_derivative(v, self.radius)
 
     def _on_pairs(self, shape: Shape) -> Expression:
@@ -234,7 +234,7 @@ class L2Ball(_Ball):
     def conjugate_near(self, y: Array) -> Conjugacy:
         return y, self.radius * norm(y)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         length = norm(v)
         if length <= self.radius:
             return np.ones(v.shape)
@@ -273,7 +273,7 @@ class SecondOrderCone(_VectorCone):
             inside[0] = -norm(inside[1:])
         return inside, 0.0
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         height, length = float(v[0]), norm(v[1:])
         if length <= abs(height):
             return np.full(v.shape, float(height > 0))
@@ -301,12 +301,12 @@ class Monotone(_VectorCone):
     def conjugate_near(self, y: Array) -> Conjugacy:
         return conjugate_by_rows(self._rows(y.shape), y)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return averaging(self._project(v), np.arange(v.size))
 
-    def _rows(self, shape: Shape) -> Rows | None:
+    def _rows(self, shape: Shape) -> Composition | None:
         signs = Box(0, None) if self.increasing else Box(None, 0)
-        return Rows(signs, differences(shape, 0), lambda y: -y.cumsum()[:-1]) if shape[0] > 1 else None
+        return Composition(signs, differences(shape, 0), lambda y: -y.cumsum()[:-1]) if shape[0] > 1 else None
 
 
 class SquaredDistanceToSet(Envelope):

@@ -13,14 +13,14 @@ from trisplit._checks import (
     positive,
 )
 from trisplit._linalg import eigh, eigvalsh, norm, singular_values, svd
-from trisplit.core.clock import CALL, DENSE_FLOP
-from trisplit.core.derivatives import Derivative, Jacobian, projector
-from trisplit.core.function import Conjugacy, Step, Violation
-from trisplit.core.semidefinite import semidefinite_near, semidefinite_violation
-from trisplit.core.spectral import eigenvalue_derivative, singular_value_derivative
+from trisplit.linalg.clock import CALL, DENSE_FLOP
+from trisplit.linalg.derivatives import Derivative, Jacobian, projector
+from trisplit.linalg.semidefinite import Violation, semidefinite_near, semidefinite_violation
+from trisplit.linalg.spectral import eigenvalue_derivative, singular_value_derivative
 from trisplit.terms.base import Expression, is_close
 from trisplit.terms.complex import OfEigenvalues, OfSingularValues
 from trisplit.terms.entrywise import L1, positive_root
+from trisplit.terms.function import Conjugacy, StepSize
 from trisplit.terms.norms import MaxNorm, Weighted, within
 from trisplit.terms.sets import L1Ball, NonNegative
 from trisplit.terms.term import Indicator, Term
@@ -85,12 +85,12 @@ class _Congruent(_OfSquareMatrix):
         sides = np.where(is_given | ~usable.any(axis=1), sides, by_row)
         return np.asarray(np.exp(sides[:, None] + sides))
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         if not isinstance(step, np.ndarray) or not step.ndim:
             return _map_eigenvalues(v, lambda values: self._change(values, float(step))[0])
         return np.asarray(np.sqrt(step) * self.prox_at(v / np.sqrt(step), 1.0))
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         if not isinstance(step, np.ndarray) or not step.ndim:
             return eigenvalue_derivative(v, lambda values: self._change(values, float(step)))
         units = np.sqrt(step)
@@ -108,7 +108,7 @@ class Nuclear(_OfMatrix, Weighted):
     def value_at(self, x: Array) -> float:
         return self.weight * float(singular_values(x).sum())
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         reach, wide = step * self.weight, v if v.shape[0] <= v.shape[1] else v.T
         if len(wide) < _SMALLEST_GRAM or v.dtype != np.float64 or reach < _LEAST_GRAM_THRESHOLD * norm(v):
             return _map_singular_values(v, lambda values: values - reach)
@@ -120,7 +120,7 @@ class Nuclear(_OfMatrix, Weighted):
     def conjugate_near(self, y: Array) -> Conjugacy:
         return within(y, float(singular_values(y)[0]), self.weight)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         reach = step * self.weight
         return singular_value_derivative(v, lambda s: (np.maximum(s - reach, 0), Derivative(1.0 * (s >= reach))))
 
@@ -138,13 +138,13 @@ class Spectral(_OfMatrix, Weighted):
     def value_at(self, x: Array) -> float:
         return self.weight * float(singular_values(x)[0])
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         return _map_singular_values(v, lambda values: values - project_l1_ball(values, float(step * self.weight)))
 
     def conjugate_near(self, y: Array) -> Conjugacy:
         return within(y, float(singular_values(y).sum()), self.weight)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         reach = float(step * self.weight)
         return singular_value_derivative(
             v, lambda s: (s - project_l1_ball(s, reach), l1_ball_derivative(s, reach).affine(1.0, -1.0))
@@ -230,7 +230,7 @@ class Spectraplex(_OfSquareMatrix, Indicator):
     def constants(self, y: Array) -> float:
         return self.total / len(y)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         def change(values: Array) -> tuple[Array, Derivative]:
             shares = project_simplex(values, self.total)
             return shares, projector(shares > 0, np.ones(len(shares)))
@@ -256,7 +256,7 @@ class NuclearBall(_OfMatrix, Indicator):
     def conjugate_near(self, y: Array) -> Conjugacy:
         return y, self.radius * float(singular_values(y)[0])
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return singular_value_derivative(
             v, lambda s: (project_l1_ball(s, self.radius), l1_ball_derivative(s, self.radius))
         )

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from trisplit._checks import Array, Shape, real_array
-from trisplit.core.atom import Atom
-from trisplit.core.complex import as_complex, as_pairs
-from trisplit.core.layout import Layout
-from trisplit.core.linear_maps import selecting
+from trisplit.linalg.complex import as_complex, as_pairs
+from trisplit.linalg.layout import Layout
+from trisplit.linalg.linear_maps import selecting
+from trisplit.terms.atom import Atom
 from trisplit.terms.base import Expression
 from trisplit.terms.complex import holds_complex, on_pairs, on_reals
 from trisplit.terms.custom import Smooth, on_vectors

@@ -12,11 +12,11 @@ import numpy as np
 
 import trisplit
 from trisplit._checks import Array, ArrayLike, MatrixLike, Shape, non_negative, positive, real_or_complex
-from trisplit.core.complex import as_complex, as_pairs
-from trisplit.core.function import Step
+from trisplit.linalg.complex import as_complex, as_pairs
 from trisplit.terms import base, calculus, composition, selection
 from trisplit.terms.base import Expression, is_close, with_entries
 from trisplit.terms.complex import holds_complex, on_pairs, on_reals
+from trisplit.terms.function import StepSize
 from trisplit.terms.guards import checked_output, checked_value
 from trisplit.terms.overrides import Overridden, as_parent, built_in_parent, changes_its_parent
 
@@ -93,7 +93,7 @@ class Term(Expression):
         self._require("__call__")
         return checked_value(self(x.copy()), f"the value of {self!r}")
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         self._require("prox")
         return checked_output(self.prox(v.copy(), step), v, f"{self!r}.prox")  # type: ignore[arg-type]
 
@@ -268,7 +268,7 @@ class Indicator(Term):
     def _project(self, v: Array) -> Array:
         raise NotImplementedError
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         return self._project(v)
 
     def value_at(self, x: Array) -> float:

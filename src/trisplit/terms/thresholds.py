@@ -4,7 +4,7 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._compiled import compiled_unless_brief
-from trisplit.core.derivatives import Derivative, projector
+from trisplit.linalg.derivatives import Derivative, projector
 
 
 def project_simplex(v: Array, total: float) -> Array:

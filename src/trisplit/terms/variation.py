@@ -13,13 +13,13 @@ from trisplit._checks import (
     count,
 )
 from trisplit._compiled import compiled
-from trisplit.core.derivatives import Jacobian, averaging
-from trisplit.core.function import Conjugacy, Step
-from trisplit.core.linear_maps import LinearMap, along_axis, differences, selecting
-from trisplit.terms.base import Expression, Rows, Sum, conjugate_by_rows
+from trisplit.linalg.derivatives import Jacobian, averaging
+from trisplit.linalg.linear_maps import LinearMap, along_axis, differences, selecting
+from trisplit.terms.base import Composition, Expression, Sum, conjugate_by_rows
 from trisplit.terms.complex import OfModuli, Whole
 from trisplit.terms.composition import Composed
 from trisplit.terms.entrywise import L1
+from trisplit.terms.function import Conjugacy, StepSize
 from trisplit.terms.norms import Weighted, shrink_derivative
 
 
@@ -112,7 +112,7 @@ class AxisVariation(Weighted):
     def value_at(self, x: Array) -> float:
         return self.weight * float(np.abs(np.diff(x, axis=self.axis)).sum())
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         lines = v.swapaxes(self.axis, -1)
         rows = np.ascontiguousarray(lines).reshape(-1, lines.shape[-1])
         # Past this reach every row is flat, and a larger one would only cost digits.
@@ -126,13 +126,13 @@ class AxisVariation(Weighted):
     def conjugate_near(self, y: Array) -> Conjugacy:
         return conjugate_by_rows(self._rows(y.shape), y)
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         places = np.arange(v.size).reshape(v.shape)
         return averaging(self.prox_at(v, step).swapaxes(self.axis, -1), places.swapaxes(self.axis, -1))
 
-    def _rows(self, shape: Shape) -> Rows:
+    def _rows(self, shape: Shape) -> Composition:
         all_but_last = (*[slice(None)] * self.axis, slice(-1))
-        return Rows(L1(self.weight), differences(shape, self.axis), lambda y: -y.cumsum(self.axis)[all_but_last])
+        return Composition(L1(self.weight), differences(shape, self.axis), lambda y: -y.cumsum(self.axis)[all_but_last])
 
 
 def _shortened(vectors: Array, limit: float) -> Array:
@@ -153,7 +153,7 @@ class _PixelLengths(Weighted):
     def value_at(self, x: Array) -> float:
         return self.weight * float(np.sqrt(np.einsum("i...,i...->...", x, x)).sum())
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         return np.asarray(v - _shortened(v, float(step * self.weight)))
 
     def conjugate_near(self, y: Array) -> Conjugacy:
@@ -162,7 +162,7 @@ class _PixelLengths(Weighted):
     def conjugate_prox(self, v: Array, step: float) -> Array:
         return self.conjugate_near(v)[0]
 
-    def prox_derivative(self, v: Array, step: Step) -> Jacobian:
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         members = np.arange(v.size).reshape(len(v), -1).T.ravel()
         return shrink_derivative(v.size, members, np.full(v[0].size, len(v)), v.ravel()[members], step * self.weight)
 

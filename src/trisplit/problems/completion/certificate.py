@@ -11,12 +11,12 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import dot
-from trisplit.core.linear_maps import lanczos
+from trisplit.linalg.linear_maps import lanczos
 from trisplit.problems.completion.low_rank import LowRank
 from trisplit.problems.completion.observations import Baseline, Cells
 from trisplit.problems.completion.spectral_norm import spectral_norm
 from trisplit.problems.completion.thresholding import Thresholder
-from trisplit.solver.driver import Verdict, gap_between
+from trisplit.solve.driver import Assessment, gap_between
 
 
 @dataclass
@@ -74,7 +74,7 @@ class Certificate:
         gap = max(self._objective - lower_bound, 0.0)  # An estimate may promise too much.
         return gap and gap / (self._objective + 10 * self._rounding / self._tol)
 
-    def assess(self, feasible: LowRank, rank: int, observed: Array, dual: Dual, final: bool) -> Verdict:
+    def assess(self, feasible: LowRank, rank: int, observed: Array, dual: Dual, final: bool) -> Assessment:
         problem, miss = self._problem, observed - self._problem.cells.values
         objective = 0.5 * dot(miss, miss) + problem.penalty * feasible.nuclear_norm()
         if objective <= self._objective:
@@ -86,12 +86,12 @@ class Certificate:
         promised, dual, estimate = self._promise
         error = self._error(max(promised, self._proved))
         if not self._proof:
-            return Verdict(self._point, self._objective, None, error)
+            return Assessment(self._point, self._objective, None, error)
         if final or error <= self._tol:
             self._promise, error = None, self._prove(dual, estimate, final)
         gap = gap_between(self._objective, self._proved, self._rounding) + self._rounding
         proved = self._error(self._objective - gap + self._rounding)
-        return Verdict(
+        return Assessment(
             self._point, self._objective, gap, proved if final or proved <= self._tol else max(error, 1.01 * self._tol)
         )
 

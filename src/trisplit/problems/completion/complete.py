@@ -25,9 +25,9 @@ from trisplit.problems.completion.priors import NAMES
 from trisplit.problems.completion.search import PathPoint, choose
 from trisplit.problems.completion.spectral_norm import LARGEST_GRAM
 from trisplit.problems.completion.task import Task
-from trisplit.solver.driver import warn_unless_converged
-from trisplit.solver.options import Keywords, Options, shows_options
-from trisplit.solver.result import Result
+from trisplit.solve.driver import warn_unless_converged
+from trisplit.solve.options import Keywords, Options, shows_options
+from trisplit.solve.result import Result
 from trisplit.terms.sets import checked_bounds
 
 
@@ -175,11 +175,11 @@ def complete_matrix(
             "the objective and the gap are those of the problem without bounds",
             DataWarning,
         )
-    fitted, run, split = task.solve(name, penalty, start, options, most_rank)
+    fitted, run, roles = task.solve(name, penalty, start, options, most_rank)
     if halted is not None:
         run.status, run.interrupted = halted.status, halted.interrupted
         run.cause = f"{halted.cause} while choosing the penalty; the final fit ended"
-    model, fields = CompletionModel(fitted), run.fields(options)
+    model, fields = CompletionModel(fitted), run.fields(options, roles)
     if min(cells.shape) > LARGEST_GRAM:
         fields["message"] += " At this size the gap rests on a Lanczos estimate of a spectral norm."
     completed = _completed(observed, model)
@@ -191,8 +191,8 @@ def complete_matrix(
         model = CompletionModel(extended(fitted, None, (tables[0], tables[1])))
     result = CompletionResult(
         x=completed,
-        objective=run.verdict.objective if run.verdict else None,
-        gap=run.verdict.gap if run.verdict else None,
+        objective=run.assessment.objective if run.assessment else None,
+        gap=run.assessment.gap if run.assessment else None,
         model=model,
         rank=model.rank,
         penalty=model.penalty,
@@ -202,7 +202,6 @@ def complete_matrix(
         path=paths.get(name, []),
         prior=name,
         paths=paths,
-        split=split,
         **fields,
     )
     warn_unless_converged(result)

@@ -7,8 +7,7 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import DOUBLE, SINGLE, dot, eigh, svd
-from trisplit.core.layout import Layout
-from trisplit.methods.splitting import Operators
+from trisplit.linalg.layout import Layout
 from trisplit.problems.completion.observations import BIAS_RIDGE, Cells
 from trisplit.problems.completion.passes import Scaling, contract, expand, misfit, sparse_times
 from trisplit.problems.completion.priors import Prior, Side
@@ -97,7 +96,7 @@ class _Coordinates:
 
 
 class Descent:
-    """The map near one point: a gradient step in those coordinates. The biases ride along as two more columns."""
+    """The objective and its gradient near one point, in those coordinates. The biases are two more columns."""
 
     def __init__(self, data: Data, values: Array, penalty: float, point: Point) -> None:
         """``values`` are the data's, in the precision to work in."""
@@ -117,11 +116,7 @@ class Descent:
         width = -(-(point.rank + 2) // _LANES) * _LANES
         self._wholes = [np.zeros((size, width), dtype) for size in cells.shape]
         self._wholes[0][:, point.rank + 1] = self._wholes[1][:, point.rank] = 1
-        self._value = 0.0
-
-    def operators(self) -> Operators:
-        precision = SINGLE if self._values.dtype == np.float32 else DOUBLE
-        return Operators(None, None, self._gradient, merit=lambda _: (True, self._value), precision=precision)
+        self.precision = SINGLE if dtype == np.float32 else DOUBLE
 
     def _expand(self, z: Array) -> float:
         parts, total = self._layout.split(z), 0.0
@@ -130,13 +125,13 @@ class Descent:
             whole[:, self._rank + axis] = side.biases
         return total
 
-    def _gradient(self, z: Array) -> Array:
+    def __call__(self, z: Array) -> tuple[float, Array]:
         penalty, gradient = self._expand(z), np.empty_like(z)
         error, *slopes = misfit(self._cells, self._values, *self._wholes)
-        self._value, parts = error + penalty, self._layout.split(gradient)
+        parts = self._layout.split(gradient)
         for axis, (side, slope) in enumerate(zip(self._sides, slopes)):
             side.contract(slope, slope[:, self._rank + axis], parts[3 * axis : 3 * axis + 3])
-        return gradient
+        return error + penalty, gradient
 
     def point(self, z: Array) -> Point:
         self._expand(z)

@@ -11,8 +11,8 @@ from trisplit.problems.completion.formulations import LARGEST_DENSE, Dense, Fact
 from trisplit.problems.completion.low_rank import LowRank
 from trisplit.problems.completion.observations import Baseline, Cells
 from trisplit.problems.completion.thresholding import Thresholder
-from trisplit.solver.driver import Run, drive
-from trisplit.solver.options import Options
+from trisplit.solve.driver import Run, drive
+from trisplit.solve.options import Options
 
 _ROUGH_GAP, _ROUGH_STEPS = 5e-3, 60
 THREADED = 1e5  # Cells of the matrix, below which threads cost more than they save.
@@ -47,9 +47,9 @@ class Fitter:
         formulation = (Dense if self.dense else Factored)(problem, options, self.thresholder, proof)
         with blas_threads(keep="numpy" if math.prod(self.cells.shape) > THREADED else None):
             run = drive(formulation.states(self.point), formulation, options)
-        if run.verdict is not None:
-            self.point, self.rank = run.verdict.x
-        run.state = None  # Its iterates are large, and the point is all that is needed.
+        if run.assessment is not None:
+            self.point, self.rank = run.assessment.x
+        run.step = None  # Its iterates are large, and the point is all that is needed.
         return run
 
     def roughly(self, penalty: float, options: Options, most_rank: int) -> tuple[Baseline, LowRank, Run]:

@@ -12,23 +12,24 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import dot, norm
-from trisplit.methods.splitting import Operators, Start, State
+from trisplit.engines.splitting.map import Operators, Start, State
+from trisplit.engines.step import Step
 from trisplit.problems.completion.certificate import Certificate, Dual, Problem
 from trisplit.problems.completion.low_rank import LowRank, SparsePlusLowRank
 from trisplit.problems.completion.observations import Cells
 from trisplit.problems.completion.thresholding import Thresholder
-from trisplit.solver.driver import Judge, Verdict
-from trisplit.solver.options import Options
+from trisplit.solve.driver import Assessment, Termination
+from trisplit.solve.options import Options
 
 LARGEST_DENSE = 10_000_000  # Cells. Beyond it iterates are factored, and bounds apply to predictions only.
 
 
-class _Formulation(Judge):
+class _Formulation(Termination):
     """Large problems start in single precision. The certificate is always worked out in double."""
 
-    first_look = 3
+    first_test = 3
     patience = 0.25
-    keeps_state = False
+    keeps_step = False
     operators: Operators
 
     def __init__(self, problem: Problem, options: Options, thresholder: Thresholder, proof: bool) -> None:
@@ -144,7 +145,8 @@ class Dense(_Formulation):
         right[:, -2:] -= extra_right
         return LowRank(left, right)
 
-    def assess(self, state: State, final: bool) -> Verdict:
+    def assess(self, state: Step, final: bool) -> Assessment:
+        assert isinstance(state, State)
         # `_latest` belongs to the newest state. If this is an older one, both are still valid to certify.
         slopes = (state.y - state.v) / state.step
         if state.qx is not None:
@@ -156,9 +158,9 @@ class Dense(_Formulation):
             dual.active = Cells(*np.divmod(places, slopes.shape[1]), slopes.take(places).astype(float), slopes.shape)
         feasible = self._within_bounds(self._latest)
         observed = (feasible.left.astype(float) @ feasible.right.T).take(self._places)
-        verdict = self._certificate.assess(feasible, self._latest.rank, observed, dual, final)
-        self._error = verdict.error
-        return verdict
+        assessment = self._certificate.assess(feasible, self._latest.rank, observed, dual, final)
+        self._error = assessment.error
+        return assessment
 
 
 class Factored(_Formulation):
@@ -194,9 +196,12 @@ class Factored(_Formulation):
         subgradient = SparsePlusLowRank(self._cells, {}, self._first_subgradient(point))
         return self._iterate(Start(x, subgradient))
 
-    def assess(self, state: State, final: bool) -> Verdict:
+    def assess(self, state: Step, final: bool) -> Assessment:
+        assert isinstance(state, State)
         slopes = (1 / state.step) * (state.y - state.v) if state.qx is None else -1.0 * state.qx
         point = self._latest
-        verdict = self._certificate.assess(point, point.rank, point.observed(self._cells), Dual(slopes.sparse), final)
-        self._error = verdict.error
-        return verdict
+        assessment = self._certificate.assess(
+            point, point.rank, point.observed(self._cells), Dual(slopes.sparse), final
+        )
+        self._error = assessment.error
+        return assessment

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from trisplit._linalg import blas_threads, norm
-from trisplit.methods.splitting import Operators, State
+from trisplit.engines.step import Step
 from trisplit.problems.completion.factors import Data, Point
 from trisplit.problems.completion.fit import THREADED
 from trisplit.problems.completion.formulations import LARGEST_DENSE
@@ -18,9 +18,9 @@ from trisplit.problems.completion.observations import Baseline, Cells
 from trisplit.problems.completion.priors import Prior
 from trisplit.problems.completion.proof import Proof
 from trisplit.problems.completion.stages import Snapshot, Stages
-from trisplit.solver.driver import Judge, Run, Verdict, drive
-from trisplit.solver.options import Options
-from trisplit.solver.result import Status
+from trisplit.solve.driver import Assessment, Run, Termination, drive
+from trisplit.solve.options import Options
+from trisplit.solve.result import Status
 
 _SHORTEST_STAGE, _USUAL_STAGE, _LONGEST_STAGE = 8, 24, 300  # Steps on the factors.
 _USUAL_STAGES = 16  # A fit that needs more is ill-conditioned, and gains from longer ones.
@@ -33,22 +33,22 @@ _GAIN, _ROUGH_STAGE = 0.03, 12  # Of the objective, and steps.
 _BEYOND_THE_EDGE = 1.04  # A higher penalty leaves more in the residual, which moves the edge of its spectrum up too.
 
 
-class _Settling(Judge):
+class _Settling(Termination):
     """A rough fit predicts as well as an exact one. It ends when the later half of a stage gains little."""
 
-    patience, keeps_state = 0.0, False
+    patience, keeps_step = 0.0, False
 
     def __init__(self, stages: Stages, penalty: float, most_rank: int) -> None:
         self._stages, self._penalty, self._most_rank, self._error = stages, penalty, most_rank, 1.0
 
-    def states(self) -> Iterator[State]:
+    def states(self) -> Iterator[Step]:
         stages, penalty = self._stages, self._penalty
         while True:
             stages.look(penalty)
             is_cold = not stages.point.rank  # Then the first directions are poor, and one stage is too few.
             first, values = stages.threshold(penalty, self._most_rank, frugal=True), []
             for state in stages.descend(penalty, _ROUGH_STAGE):
-                values += [state.operators.merit(state)[1]] if state.accepted and state.operators.merit else []
+                values += [state.iterate] if state.accepted else []
                 yield state
             self._error = (
                 values[len(values) // 2] / (values[-1] or 1.0)
@@ -57,8 +57,8 @@ class _Settling(Judge):
             )
             yield first
 
-    def assess(self, state: State, final: bool) -> Verdict:
-        return Verdict(None, None, None, max(self._error, 0.0))
+    def assess(self, state: Step, final: bool) -> Assessment:
+        return Assessment(None, None, None, max(self._error, 0.0))
 
 
 def _lengths(first: int) -> Iterator[int]:
@@ -115,18 +115,18 @@ class Learner:
             factors.append(np.vstack([own - traits @ shared, shared]))
         self._stages.point = Point(factors[0], factors[1], *self._stages.latest()[2:])
 
-    def _drive(self, states: Iterator[State], judge: Judge, options: Options) -> Run:
+    def _drive(self, states: Iterator[Step], termination: Termination, options: Options) -> Run:
         with blas_threads(keep="numpy" if math.prod(self._stages.data.cells.shape) > THREADED else None):
-            run = drive(states, judge, options)
-        run.state = None
+            run = drive(states, termination, options)
+        run.step = None
         return run
 
     def roughly(self, penalty: float, options: Options, most_rank: int) -> tuple[Baseline, LowRank, Run]:
         """A fit that predicts about as well as the exact one."""
         stages, scaled, most_rank = self._stages, penalty / self.unit, most_rank + self.trait_count
         if len(stages.data.values) > _MANY and penalty > _CLOSE_TO_NOISE * self.noise_level:
-            judge = _Settling(stages, scaled, most_rank)
-            run = self._drive(judge.states(), judge, dataclasses.replace(options, tol=_GAIN))
+            termination = _Settling(stages, scaled, most_rank)
+            run = self._drive(termination.states(), termination, dataclasses.replace(options, tol=_GAIN))
         else:
             estimate = Proof(stages, scaled, _ROUGH_GAP, self.unit, is_needed=False)
             states = self._states(estimate, itertools.repeat(_ROUGH_STAGE), most_rank, False)
@@ -134,24 +134,24 @@ class Learner:
         snapshot = stages.take_snapshot()
         return self.baseline(snapshot), self.product(snapshot), run
 
-    def _states(self, proof: Proof, lengths: Iterator[int], most_rank: int, may_rise: bool) -> Iterator[State]:
-        stages, was_cut, shown = self._stages, False, Operators(None, None, None, reveal=lambda _: self._matrix())
+    def _states(self, proof: Proof, lengths: Iterator[int], most_rank: int, may_rise: bool) -> Iterator[Step]:
+        stages, was_cut, shown = self._stages, False, lambda _: self._matrix()
         for length in lengths:
             for state in stages.descend(proof.penalty, length) if stages.point.rank or stages.norm else ():
-                yield dataclasses.replace(state, operators=shown)
+                yield dataclasses.replace(state, unscale=shown)
             stages.look(proof.penalty)
             state = stages.threshold(proof.penalty, most_rank)
             if may_rise and was_cut and stages.is_cut:  # Twice, so it is not just a residual that has yet to settle.
                 proof.penalty, stages.is_cut = max(_BEYOND_THE_EDGE * stages.full_norm(), proof.penalty), False
             was_cut = stages.is_cut
-            yield dataclasses.replace(state, operators=shown)
+            yield dataclasses.replace(state, unscale=shown)
 
     def fit(self, penalty: float, options: Options, most_rank: int | None = None) -> tuple[Snapshot, Run, float]:
         """Also returns the penalty, which rises if the rank would exceed ``most_rank``."""
         stages, proof = self._stages, Proof(self._stages, penalty / self.unit, options.tol, self.unit)
         lengths, room = _lengths(2 * bool(stages.point.rank)), (most_rank or self.prior.rows.size) + self.trait_count
         run = self._drive(self._states(proof, lengths, room, most_rank is not None), proof, options)
-        if run.status is not Status.CONVERGED or run.verdict is None:
+        if run.status is not Status.CONVERGED or run.assessment is None:
             stages.look(proof.penalty)
-            run.verdict = proof.verdict(True)
-        return run.verdict.x, run, penalty if proof.penalty == penalty / self.unit else proof.penalty * self.unit
+            run.assessment = proof.assessment(True)
+        return run.assessment.x, run, penalty if proof.penalty == penalty / self.unit else proof.penalty * self.unit

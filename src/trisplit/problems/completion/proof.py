@@ -8,11 +8,11 @@ import math
 
 from trisplit._checks import Array
 from trisplit._linalg import DOUBLE, ROUNDING, dot
-from trisplit.methods.splitting import State
+from trisplit.engines.step import Step
 from trisplit.problems.completion.observations import BIAS_RIDGE
 from trisplit.problems.completion.spectral_norm import spectral_norm
 from trisplit.problems.completion.stages import Stages
-from trisplit.solver.driver import Judge, Verdict, gap_between
+from trisplit.solve.driver import Assessment, Termination, gap_between
 
 _BEYOND_SINGLE = 5e-7  # A gap that single precision may not get below.
 _DEAR = 2000  # Rows and columns from which a proof costs far more than a check by Lanczos' method,
@@ -22,8 +22,8 @@ _AIM = 0.95  # Of tol.
 _NEAR, _STALL = 1e-2, 4  # Below that gap, so many stages that do not halve it are put down to single precision too.
 
 
-class Proof(Judge):
-    patience, keeps_state = 0.0, False
+class Proof(Termination):
+    patience, keeps_step = 0.0, False
 
     def __init__(self, stages: Stages, penalty: float, tol: float, unit: float, is_needed: bool = True) -> None:
         """Unless a proof ``is_needed``, the estimate of the gap decides."""
@@ -48,13 +48,13 @@ class Proof(Judge):
         gap = max(objective - lower, 0.0)
         return gap and gap / (objective + ROUNDING * self._rounding / self._tol)
 
-    def verdict(self, final: bool) -> Verdict:
+    def assessment(self, final: bool) -> Assessment:
         stages, snapshot, tol = self._stages, self._stages.snapshot, self._tol
         objective = snapshot.objective(self.penalty)
         gain, squares = self._parabola(snapshot.residual)
         error = self._error(objective, self._lower_bound(gain, squares, stages.norm))
         if not self._is_needed:
-            return Verdict(None, None, None, error)
+            return Assessment(None, None, None, error)
         if error < tol and min(stages.data.cells.shape) > _DEAR:  # The spare directions may have missed one.
             stages.norm = max(stages.norm, stages.full_norm(_LANCZOS * tol))
             error = self._error(objective, self._lower_bound(gain, squares, stages.norm))
@@ -75,9 +75,9 @@ class Proof(Judge):
         if error < _BEYOND_SINGLE or is_stalled:
             stages.use_double()
         gap, squared = gap + self._rounding, self._unit**2
-        return Verdict(
+        return Assessment(
             snapshot, squared * objective, squared * gap, proved if final or proved <= tol else max(error, 1.01 * tol)
         )
 
-    def assess(self, state: State, final: bool) -> Verdict:
-        return self.verdict(False)
+    def assess(self, state: Step, final: bool) -> Assessment:
+        return self.assessment(False)

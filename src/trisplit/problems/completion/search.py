@@ -16,10 +16,10 @@ from trisplit.problems.completion.learning import FLOOR, Learner
 from trisplit.problems.completion.low_rank import LowRank
 from trisplit.problems.completion.observations import Cells
 from trisplit.problems.completion.task import Task
-from trisplit.solver.driver import Run
-from trisplit.solver.options import Options
-from trisplit.solver.progress import counting_bar
-from trisplit.solver.result import Status
+from trisplit.solve.driver import Run
+from trisplit.solve.options import Options
+from trisplit.solve.progress import counting_bar
+from trisplit.solve.result import Status
 
 _RATIO = 0.75  # From one penalty of the path to the next.
 _LONGEST_PATH = 32
@@ -77,7 +77,7 @@ class _Search:
         held[np.random.default_rng(0).choice(total, total // (10 if total > _FEW else 5), replace=False)] = True
         self.test, self.train, self._bounds, self._show = cells.subset(held), cells.subset(~held), bounds, show
         self._options = dataclasses.replace(
-            options, max_iter=min(options.max_iter, _ROUGH_STEPS), callback=None, progress=False
+            options, max_iter=min(options.max_iter, _ROUGH_STEPS), callback=None, progress=False, verbose=False
         )
         self.most_rank = max(_LARGEST_FACTORS // sum(cells.shape), _LEAST_RANK)
         self.halted: Run | None = None

@@ -12,9 +12,10 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import dot, norm, singular_values, svd
-from trisplit.core.linear_maps import lanczos
-from trisplit.methods.quasi_newton import QuasiNewton
-from trisplit.methods.splitting import Operators, Start, State, splitting_map
+from trisplit.engines.lbfgs import LBFGS
+from trisplit.engines.splitting.map import Operators, State, splitting_map
+from trisplit.engines.step import Step
+from trisplit.linalg.linear_maps import lanczos
 from trisplit.problems.completion.factors import Data, Descent, Point
 from trisplit.problems.completion.observations import BIAS_RIDGE
 from trisplit.problems.completion.passes import entries, sparse_times
@@ -174,10 +175,10 @@ class Stages:
 
         return math.sqrt(lanczos(squared, (columns.size, 1), tol, _LANCZOS_STEPS))
 
-    def descend(self, penalty: float, length: int) -> Iterator[State]:
-        """Steps on the factors, which are not judged."""
+    def descend(self, penalty: float, length: int) -> Iterator[Step]:
+        """L-BFGS steps on the factors, to which the stopping test does not apply."""
         descent = Descent(self.data, self._values, penalty, self.latest())
-        steps = QuasiNewton(_MEMORY[self._is_large]).states(descent.operators(), Start(descent.start))
+        steps = LBFGS(descent, descent.start, _MEMORY[self._is_large], descent.precision).steps()
         for state in itertools.islice(steps, length):
             state.partial, self._descent = True, (descent, state.x) if state.accepted else self._descent
             yield state

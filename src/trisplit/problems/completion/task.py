@@ -13,11 +13,13 @@ from trisplit.problems.completion.learning import FLOOR, Learner
 from trisplit.problems.completion.low_rank import LowRank
 from trisplit.problems.completion.observations import Baseline, Cells, Observations, identifiers_of
 from trisplit.problems.completion.priors import prior_of
-from trisplit.solver.driver import Run
-from trisplit.solver.options import Options
+from trisplit.solve.driver import Run
+from trisplit.solve.options import Options
+from trisplit.solve.plan import completion_on_factors
 
 _WITH_BOUNDS = "g = Nuclear\nf = Box\nh = squared error in the observed cells"
-_IN_STAGES = "f = Nuclear, which sets the rank at each stage\nh = squared error, with steps on the factors in between"
+_WITHOUT_BOUNDS = "g = Nuclear\nh = squared error in the observed cells"
+_IN_STAGES = "f = Nuclear\nh = squared error in the observed cells"
 
 
 def _encoding(table: Labelled, rated: Labelled, name: str, constant: bool) -> Encoding:
@@ -77,13 +79,18 @@ class Task:
     ) -> tuple[Fitted, Run, str]:
         """The model, the run, and which term took which role."""
         learner = None if self.enforces_bounds(name) or options.method is not None else self.learner(name, self.cells)
-        if learner is None or (self.is_bare(name) and penalty < FLOOR * learner.noise_level):
+        needs_whole_matrix = learner is None or (self.is_bare(name) and penalty < FLOOR * learner.noise_level)
+        if not completion_on_factors(options, needs_whole_matrix) or learner is None:
             fitter = Fitter(self.cells, self._biases, self.bounds)
             if start is not None:
                 fitter.start_from(start)
             run = fitter.fit(penalty, options)
             expected = [Expectation.plain(size, fitter.point.rank) for size in self.cells.shape[::-1]]
-            return self._fitted(name, penalty, fitter.rank, fitter.baseline, fitter.point, expected), run, _WITH_BOUNDS
+            return (
+                self._fitted(name, penalty, fitter.rank, fitter.baseline, fitter.point, expected),
+                run,
+                _WITH_BOUNDS if fitter.bounds else _WITHOUT_BOUNDS,
+            )
         if start is not None:
             learner.start_from(start)
         (found, run, reached), expected = learner.fit(penalty, options, most_rank), []

@@ -9,8 +9,8 @@ from trisplit._checks import Array
 from trisplit._errors import DataWarning
 from trisplit._linalg import svd
 from trisplit.problems.completion.complete import complete_matrix
-from trisplit.solver.options import Keywords
-from trisplit.solver.result import was_interrupted
+from trisplit.solve.options import Keywords
+from trisplit.solve.result import was_interrupted
 
 _FEWEST_CELLS = 5  # With fewer, no penalty can be chosen.
 _BATCH = 2**22  # Entries that are worked on together.

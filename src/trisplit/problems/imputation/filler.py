@@ -12,7 +12,7 @@ from trisplit._checks import Array
 from trisplit._linalg import blas_threads, dot, norm
 from trisplit.problems.imputation.components import Components, fit_components
 from trisplit.problems.imputation.gaussian import Gaussian, fit_gaussian
-from trisplit.solver.options import Keywords
+from trisplit.solve.options import Keywords
 
 _SHRINKAGES = 0.3 * 0.2 ** np.arange(8)
 _FOLDS = 10  # Each holds out one cell in this many. A small table uses them all,

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from trisplit._checks import Array
-from trisplit.methods.splitting import Operators, State, splitting_map
-from trisplit.solver.driver import Judge, Verdict, drive
-from trisplit.solver.options import Options
+from trisplit._linalg import norm
+from trisplit.engines.step import Step
+from trisplit.solve.driver import Assessment, Termination, drive
+from trisplit.solve.options import Options
 
 _BATCH = 2**21  # Entries of the small matrices that are inverted together.
 _SETTLED, _MOST_STEPS = 2e-2, 60  # The change of a correlation, over √shrinkage, that moves no estimate noticeably.
@@ -43,29 +44,28 @@ class Gaussian(NamedTuple):
         return self.expected(table)[0]
 
 
-class _Settled(Judge):
+class _Settled(Termination):
     patience = 0.0
 
-    def assess(self, state: State, final: bool) -> Verdict:
-        return Verdict(state.z, None, None, float(np.abs(state.move).max()))
+    def assess(self, step: Step, final: bool) -> Assessment:
+        return Assessment(step.x, None, None, float(np.abs(step.x - step.w).max()))
 
 
 def fit_gaussian(table: Array, shrinkage: float, start: Gaussian | None = None) -> Gaussian:
     """For standardised columns. The covariance is drawn towards the identity by this share."""
     size = table.shape[1]
 
-    def improved(packed: Array, _: float) -> Array:
-        filled, doubt = Gaussian(packed[0], packed[1:]).expected(table)
-        filled -= (mean := filled.mean(axis=0))
-        return np.vstack([mean, (1 - shrinkage) * (filled.T @ filled + doubt) / len(table) + shrinkage * np.eye(size)])
-
-    def states(packed: Array) -> Iterator[State]:
+    def steps(packed: Array) -> Iterator[Step]:
+        """The EM algorithm (Dempster, Laird and Rubin, 1977), on the mean stacked above the covariance."""
         while True:
-            yield (state := splitting_map(Operators(improved, None, None), packed, 1.0))
-            packed = state.z
+            filled, doubt = Gaussian(packed[0], packed[1:]).expected(table)
+            filled -= (mean := filled.mean(axis=0))
+            covariance = (1 - shrinkage) * (filled.T @ filled + doubt) / len(table) + shrinkage * np.eye(size)
+            before, packed = packed, np.vstack([mean, covariance])
+            yield Step("EM", before, packed, norm(packed - before), 1.0)
 
     first = np.vstack(start or (np.zeros(size), np.eye(size)))
-    run = drive(states(first), _Settled(), Options(tol=_SETTLED * shrinkage**0.5, max_iter=_MOST_STEPS))
-    if run.interrupted or run.verdict is None:
+    run = drive(steps(first), _Settled(), Options(tol=_SETTLED * shrinkage**0.5, max_iter=_MOST_STEPS))
+    if run.interrupted or run.assessment is None:
         raise KeyboardInterrupt
-    return Gaussian(run.verdict.x[0], run.verdict.x[1:])
+    return Gaussian(run.assessment.x[0], run.assessment.x[1:])

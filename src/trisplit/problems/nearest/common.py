@@ -10,12 +10,13 @@ import numpy as np
 from trisplit._checks import Array, count, is_pandas, real_array, require_memory, square
 from trisplit._errors import DataWarning, warn
 from trisplit._linalg import DOUBLE, ROUNDING, SINGLE, blas_threads, dot, norm
-from trisplit.methods.splitting import Operators, Start, State
+from trisplit.engines.splitting.map import Operators, Start, State
+from trisplit.engines.step import Step
 from trisplit.problems.labels import is_default_index, require_unique, square_in_order
 from trisplit.problems.nearest.cone import ConeProjection, Spectrum
-from trisplit.solver.driver import Judge, Run, Verdict, drive, warn_unless_converged
-from trisplit.solver.options import Options
-from trisplit.solver.result import Result, resume_of, with_resume
+from trisplit.solve.driver import Assessment, Run, Termination, drive, warn_unless_converged
+from trisplit.solve.options import Options
+from trisplit.solve.result import Result, resume_of, with_resume
 
 BYTES_PER_ENTRY = 160  # The iterates, Anderson's history and LAPACK's workspace.
 _FIRST_ROUGH_LOOK = 5
@@ -76,7 +77,9 @@ class SquareInput:
                 message = f"matrix is not symmetric (entries differ by up to {skew:.3g}); using (Z + Zᵀ)/2"
                 warn(message, DataWarning)
 
-    def result(self, x: Array, run: Run, options: Options, weights: Any = 1.0, **fields: Any) -> NearestResult:
+    def result(
+        self, x: Array, run: Run, options: Options, roles: str, weights: Array | float = 1.0, violation: float = 0.0
+    ) -> NearestResult:
         squares = x - self.given
         squares *= squares
         if self.given is not self.symmetric:
@@ -89,17 +92,17 @@ class SquareInput:
         result = NearestResult(
             x=labelled,
             distance=math.sqrt(squares.sum()),
-            objective=0.5 * (dot(weights, squares) if np.ndim(weights) else float(squares.sum())),
-            gap=run.verdict.gap if run.verdict else None,
+            objective=0.5 * (dot(weights, squares) if isinstance(weights, np.ndarray) else float(squares.sum())),
+            gap=run.assessment.gap if run.assessment else None,
             _given=self.given,
-            **fields,
-            **run.fields(options),
+            violation=violation,
+            **run.fields(options, roles),
         )
         warn_unless_converged(result)
-        return with_resume(result, run.state and (run.state.x if run.state.x.ndim == 1 else Start.after(run.state)))
+        return with_resume(result, Start.after(run.step) if isinstance(run.step, State) else run.step and run.step.x)
 
 
-class ConeJudge(Judge):
+class ConeTermination(Termination):
     """A gap from a PSD point X and a PSD multiplier S. At an iterate they are its projection and (X − w)/γ."""
 
     patience = 1.0
@@ -107,7 +110,7 @@ class ConeJudge(Judge):
 
     def __init__(self, projection: ConeProjection, target: Array, tol: float) -> None:
         self.projection, self._target, self._tol = projection, target, tol
-        self.first_look = _FIRST_ROUGH_LOOK if projection.rough else 1
+        self.first_test = _FIRST_ROUGH_LOOK if projection.rough else 1
         self._rounding = self._least_rounding = DOUBLE * norm(target) ** 2
         self._rough_proofs = 0
 
@@ -115,11 +118,11 @@ class ConeJudge(Judge):
         """A feasible point, its objective, and the gap. It may overwrite its arguments."""
         raise NotImplementedError
 
-    def verdict(self, x: Array, multiplier: Array, residual: float) -> Verdict:
+    def assessment(self, x: Array, multiplier: Array, residual: float) -> Assessment:
         point, objective, gap = self.certify(x, multiplier)
         if objective == math.inf:  # No feasible point yet.
             self.projection.rough = False
-            return Verdict(point, None, None, math.inf)
+            return Assessment(point, None, None, math.inf)
         # 0 is a lower bound too, and takes the place of one that a feasible point contradicts.
         gap = (
             min(abs(gap) + self._rounding, objective)
@@ -130,26 +133,26 @@ class ConeJudge(Judge):
         if self._tol < error and gap <= _AT_ROUNDING * self._least_rounding:
             # The gap can show no more, so the iterate has to have settled instead.
             error = min(error, residual / (norm(point - self._target) + _SETTLED * norm(point) / self._tol))
-        return Verdict(point, objective, gap, error)
+        return Assessment(point, objective, gap, error)
 
-    def _from_projection(self, x: Array, w: Array, state: State) -> Verdict:
+    def _from_projection(self, x: Array, w: Array, state: Step) -> Assessment:
         multiplier = (x - w) / state.step
         if self.scale is None:
-            return self.verdict(x.copy(), multiplier, state.residual)
+            return self.assessment(x.copy(), multiplier, state.residual)
         units = np.outer(self.scale, self.scale)
-        return self.verdict(x / units, multiplier * units, state.residual)
+        return self.assessment(x / units, multiplier * units, state.residual)
 
-    def assess(self, state: State, final: bool) -> Verdict:
+    def assess(self, state: Step, final: bool) -> Assessment:
         single = state.w.dtype == np.float32
         if not single and self.scale is None:
             return self._from_projection(state.x, 0.5 * (state.w + state.w.T), state)
         if single and not final and (estimate := self._from_projection(state.x, state.w, state).error) > self._tol:
-            return Verdict(None, None, None, estimate)
+            return Assessment(None, None, None, estimate)
         self._rough_proofs += single
         self.projection.rough &= self._rough_proofs < _MOST_ROUGH_PROOFS
         x, multiplier = Spectrum(state.w.astype(float, copy=False)).parts(self.scale)
         multiplier /= state.step
-        return self.verdict(x, multiplier, state.residual)
+        return self.assessment(x, multiplier, state.residual)
 
 
 def starting_point(first: Start, options: Options) -> Start:
@@ -164,14 +167,16 @@ def starting_point(first: Start, options: Options) -> Start:
     return first if norm(start.z(1.0)) > _OTHER_SCALE * norm(first.x) else start
 
 
-def splitting_states(operators: Operators, start: Start, judge: ConeJudge, options: Options) -> Iterator[State]:
-    judge.projection.reuse = operators.keep_step  # A new step moves w too far for the old eigenvectors.
-    return judge.projection.staged(lambda start: options.rule.states(operators, start), start)
+def splitting_states(
+    operators: Operators, start: Start, termination: ConeTermination, options: Options
+) -> Iterator[State]:
+    termination.projection.reuse = operators.keep_step  # A new step moves w too far for the old eigenvectors.
+    return termination.projection.staged(lambda start: options.rule.states(operators, start), start)
 
 
-def solve(states: Iterator[State], judge: ConeJudge, options: Options, size: int) -> Run:
+def solve(states: Iterator[Step], termination: ConeTermination, options: Options, size: int) -> Run:
     with blas_threads(keep="scipy" if size > _THREADED else None):
-        return drive(states, judge, options)
+        return drive(states, termination, options)
 
 
 class InPrecision:

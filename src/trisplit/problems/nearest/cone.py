@@ -8,7 +8,7 @@ from scipy.linalg.lapack import spotrf
 
 from trisplit._checks import Array
 from trisplit._linalg import eigh, norm, project_psd
-from trisplit.methods.splitting import Start, State
+from trisplit.engines.splitting.map import Start, State
 
 _SMALLEST_ROUGH = 25  # Rows. Below this, single precision is no quicker.
 _NOISE = 2e-6  # Of the matrix's norm: what a decomposition in single precision leaves.

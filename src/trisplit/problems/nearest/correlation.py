@@ -8,10 +8,10 @@ from trisplit._checks import Array, MatrixLike, is_pandas, non_negative, non_neg
 from trisplit.problems.labels import square_in_order, vector_in_order
 from trisplit.problems.nearest.common import NearestResult, SquareInput
 from trisplit.problems.nearest.repair import Repair
-from trisplit.solver.driver import Run
-from trisplit.solver.options import Keywords, Options, shows_options
+from trisplit.solve.driver import Run
+from trisplit.solve.options import Keywords, Options, shows_options
 
-_SPLIT = "g = PSD\nf = FixedEntries\nh = SquaredDistance"
+_ROLES = "g = PSD\nf = FixedEntries\nh = SquaredDistance"
 
 
 def _mask(fixed: MatrixLike, source: SquareInput) -> Array | None:
@@ -78,7 +78,7 @@ def nearest_correlation(
     source = SquareInput(matrix, allow_nan=True)
     weights = _weights(weights, source)
     x, run, violation = _repair(source, source.symmetric, fixed, weights, min_eigenvalue, options)
-    return source.result(x, run, options, weights, violation=violation, split=_SPLIT)
+    return source.result(x, run, options, _ROLES, weights, violation)
 
 
 @shows_options
@@ -114,4 +114,4 @@ def nearest_covariance(
     x, run, violation = _repair(source, source.symmetric / units, fixed, weights, min_eigenvalue, options)
     kept = _mask(fixed, source)
     x = np.where(np.eye(len(x), dtype=bool) if kept is None else kept, source.symmetric, x * units)
-    return source.result(x, run, options, weights / units**2, violation=violation, split=_SPLIT)
+    return source.result(x, run, options, _ROLES, weights / units**2, violation)

@@ -6,9 +6,9 @@ import numpy as np
 
 from trisplit._checks import Array, MatrixLike
 from trisplit._linalg import dot
-from trisplit.methods.splitting import Operators, Start, State
+from trisplit.engines.splitting.map import Operators, Start, State
 from trisplit.problems.nearest.common import (
-    ConeJudge,
+    ConeTermination,
     InPrecision,
     NearestResult,
     SquareInput,
@@ -17,7 +17,8 @@ from trisplit.problems.nearest.common import (
     starting_point,
 )
 from trisplit.problems.nearest.cone import ConeProjection
-from trisplit.solver.options import Keywords, Options, shows_options
+from trisplit.solve.options import Keywords, Options, shows_options
+from trisplit.solve.plan import nearest_by_newton
 
 # h has curvature 1 at every scale, so one step serves all inputs. Between 0.2 and 0.45 it matters little.
 _STEP = 0.3
@@ -29,7 +30,7 @@ def _covering_vector(x: Array) -> Array:
     return np.asarray(np.sqrt(u * np.maximum(-(x / u).min(axis=1), 0)))
 
 
-class _Certificate(ConeJudge):
+class _Certificate(ConeTermination):
     """For S ⪰ 0 and N ≥ 0, the gap at a feasible X is at most ½‖X − Z − S − N‖² + ⟨S + N, X⟩."""
 
     order = 1.25
@@ -62,6 +63,7 @@ def nearest_dnn(
     """
     options = Options.of(keywords)
     source = SquareInput(matrix)
+    nearest_by_newton(options, has_smooth_dual=False)
     target, pull = source.symmetric, InPrecision(source.symmetric)
     projection = ConeProjection(target, rough=options.method is None)
 
@@ -79,10 +81,13 @@ def nearest_dnn(
         step=_STEP,
         keep_step=True,
     )
-    judge = _Certificate(projection, target, options.tol)
+    termination = _Certificate(projection, target, options.tol)
     first = Start(np.maximum(target, 0, dtype=np.float32 if projection.rough else float))
     run = solve(
-        splitting_states(operators, starting_point(first, options), judge, options), judge, options, len(target)
+        splitting_states(operators, starting_point(first, options), termination, options),
+        termination,
+        options,
+        len(target),
     )
-    x = run.verdict.x if run.verdict else np.zeros_like(target)
-    return source.result(x, run, options, split="g = PSD\nf = NonNegative\nh = SquaredDistance")
+    x = run.assessment.x if run.assessment else np.zeros_like(target)
+    return source.result(x, run, options, "g = PSD\nf = NonNegative\nh = SquaredDistance")

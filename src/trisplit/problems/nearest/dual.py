@@ -1,4 +1,4 @@
-"""Smooth functions of a multiplier for each fixed entry, which the Newton finish minimises.
+"""Smooth functions of a multiplier for each fixed entry, which Newton's method minimises.
 
 One is the dual of the nearest matrix (Qi and Sun, 2006). The other finds the completion with the most room.
 """
@@ -12,16 +12,17 @@ from scipy.linalg.lapack import dpotrf
 
 from trisplit._checks import Array, Entries, Shape
 from trisplit._errors import NonFiniteError
-from trisplit.core.clock import DENSE_FLOP, Clock
-from trisplit.core.derivatives import Derivative, Jacobian
-from trisplit.core.function import Function
-from trisplit.methods.splitting import Operators, State, splitting_map
-from trisplit.newton.block import Block
-from trisplit.newton.choice import Algebra
-from trisplit.newton.form import Form, Pairs
-from trisplit.newton.iteration import Newton
-from trisplit.newton.systems import System
+from trisplit._linalg import norm
+from trisplit.engines.augmented_lagrangian import AugmentedLagrangian
+from trisplit.engines.step import Step
+from trisplit.kkt.choice import KKTChoice
+from trisplit.kkt.solver import KKTSolver
+from trisplit.linalg.clock import DENSE_FLOP, Clock
+from trisplit.linalg.derivatives import Derivative, Jacobian
+from trisplit.model.form import Form, PrimalDual
+from trisplit.model.structure import StructuredAtom
 from trisplit.problems.nearest.cone import Spectrum
+from trisplit.terms.function import Function
 
 _AFFORDABLE = 0.2  # Seconds to form a Hessian. Beyond it, conjugate gradients are used.
 _CHUNK = 2**20  # Numbers in one slice of the Hessian's factor.
@@ -64,17 +65,16 @@ class _OfMultipliers(Function):
     def __init__(self, pattern: Pattern, target: Array) -> None:
         self.pattern, self.target, self.levels = pattern, target, pattern.of(target)
 
-    def states(self, y: Array, clock: Clock, reveal: Callable[[Array], Array]) -> Iterator[State]:
-        """One evaluation of the map, which is all that a warm start may need, and then Newton's steps."""
-        first = splitting_map(Operators(None, None, self.gradient_at, reveal=reveal), y, 1.0)
-        yield first
-        algebra = Algebra(Form([Block(self, None, y.shape)], y.shape), clock)
-        algebra.chosen = None if self.explicit else System(algebra.form, clock)
-        newton = Newton(algebra, Pairs(y, [y], [self.gradient_at(y)]))
-        newton.operators.reveal = reveal
-        for state in newton.states():
-            state.settled = True
-            yield state
+    def steps(self, y: Array, clock: Clock, unscale: Callable[[Array], Array]) -> Iterator[Step]:
+        """The start, which is all that a warm start may need, and then Newton's steps."""
+        kkt = KKTChoice(Form([StructuredAtom(self, None, y.shape)], y.shape), clock)
+        kkt.chosen = None if self.explicit else KKTSolver(kkt.form, clock)
+        start = PrimalDual(y, [y], [self.gradient_at(y)])
+        name = AugmentedLagrangian.name_for(kkt.form)
+        yield Step(name, y, y, norm(start.duals[0]), 0.0, unscale=unscale, worth_testing=True)
+        for step in AugmentedLagrangian(kkt, start).steps():
+            step.unscale, step.worth_testing = unscale, True
+            yield step
 
     def cost(self, shape: Shape) -> float:
         return _AFFORDABLE

@@ -9,13 +9,14 @@ import scipy.sparse
 from trisplit._checks import Array
 from trisplit._errors import InfeasibleError
 from trisplit._linalg import eigh, eigvalsh
-from trisplit.methods.default import Accelerated
-from trisplit.methods.splitting import Operators, Start, State
+from trisplit.engines.splitting.default import Accelerated
+from trisplit.engines.splitting.map import Operators, Start
+from trisplit.engines.step import Step
 from trisplit.problems.labels import listed
 from trisplit.problems.nearest.cone import ConeProjection
 from trisplit.problems.nearest.dual import MostRoom, Pattern
-from trisplit.solver.driver import Judge, Verdict, drive
-from trisplit.solver.options import Options
+from trisplit.solve.driver import Assessment, Termination, drive
+from trisplit.solve.options import Options
 
 _CLEAR_ROOM = 1e-9  # An eigenvalue that is not rounding.
 _MOST_FIXED = 3000  # Entries. The search for the largest determinant factorises a matrix of that order.
@@ -88,7 +89,7 @@ def rules_out(multiplier: Array, values: Array, fixed: Array) -> bool:
     return bool(most.sum() < -1e-6 * np.abs(most).sum())
 
 
-class _Room(Judge):
+class _Room(Termination):
     """Passes a state once its matrix, with the fixed entries put back, keeps a least eigenvalue of ``wanted``."""
 
     def __init__(self, values: Array, fixed: Array, basis: Array | None, wanted: float | None) -> None:
@@ -97,21 +98,21 @@ class _Room(Judge):
     def of(self, matrix: Array) -> float:
         return float(eigvalsh(matrix if self._basis is None else self._basis.T @ matrix @ self._basis)[0])
 
-    def assess(self, state: State, final: bool) -> Verdict:
-        matrix = state.operators.reveal(state.x)
+    def assess(self, state: Step, final: bool) -> Assessment:
+        matrix = state.unscale(state.x)
         point = np.where(self._fixed, self._values, 0.5 * (matrix + matrix.T))
         wanted = self.of(matrix) / 2 if self._wanted is None else self._wanted
-        return Verdict(point, None, None, float(self.of(point) < wanted))
+        return Assessment(point, None, None, float(self.of(point) < wanted))
 
 
 def _searches(
     plain: Array, fixed: Array, basis: Array | None, options: Options
-) -> Iterator[tuple[Iterator[State], float | None]]:
+) -> Iterator[tuple[Iterator[Step], float | None]]:
     """Ways to a matrix with room, each with the room that it is to reach."""
     pattern = Pattern(fixed, len(plain))
     if basis is None and len(pattern.rows) <= _MOST_FIXED:
         most_room = MostRoom(pattern, plain)
-        yield most_room.states(pattern.of(np.eye(len(plain))), options.clock, most_room.completion), None
+        yield most_room.steps(pattern.of(np.eye(len(plain))), options.clock, most_room.completion), None
         return
     projection = ConeProjection(plain, rough=False, basis=basis)
     unit = np.eye(len(plain)) if basis is None else basis @ basis.T
@@ -130,10 +131,10 @@ def interior_point(values: Array, fixed: Array, basis: Array | None, options: Op
     if (room := _Room(values, fixed, basis, None).of(plain)) > _CLEAR_ROOM:
         return plain, room
     for states, wanted in _searches(plain, fixed, basis, options):
-        judge = _Room(values, fixed, basis, wanted)
-        run = drive(states, judge, Options(tol=0.5, max_iter=_SEARCH_STEPS, clock=options.clock))
+        termination = _Room(values, fixed, basis, wanted)
+        run = drive(states, termination, Options(tol=0.5, max_iter=_SEARCH_STEPS, clock=options.clock))
         if run.interrupted:
             raise KeyboardInterrupt
-        if run.verdict is not None and judge.of(run.verdict.x) > 0:
-            return run.verdict.x, judge.of(run.verdict.x)
+        if run.assessment is not None and termination.of(run.assessment.x) > 0:
+            return run.assessment.x, termination.of(run.assessment.x)
     return plain, 0.0

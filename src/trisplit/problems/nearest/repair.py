@@ -7,14 +7,16 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import dot, eigvalsh, norm
-from trisplit.methods.splitting import Operators, Start, State
+from trisplit.engines.splitting.map import Operators, Start, State
+from trisplit.engines.step import Step
 from trisplit.problems.nearest import pattern
-from trisplit.problems.nearest.common import ConeJudge, InPrecision, solve, splitting_states, starting_point
+from trisplit.problems.nearest.common import ConeTermination, InPrecision, solve, splitting_states, starting_point
 from trisplit.problems.nearest.cone import ConeProjection
 from trisplit.problems.nearest.dual import NearestDual, Pattern
-from trisplit.solver.driver import Run, Verdict
-from trisplit.solver.options import Options
-from trisplit.solver.result import Status, resume_of
+from trisplit.solve.driver import Assessment, Run
+from trisplit.solve.options import Options
+from trisplit.solve.plan import nearest_by_newton
+from trisplit.solve.result import Status, resume_of
 
 _SPREAD = 1e4  # Weights this far apart still leave the light entries more digits than tol asks for.
 _SAME = 1e-9  # Weights that differ by less are equal.
@@ -32,7 +34,7 @@ def _row_weights(weights: Array) -> Array:
     return np.asarray(np.exp(np.linalg.lstsq(known + np.diag(known.sum(axis=1)), logs)[0]))
 
 
-class Repair(ConeJudge):
+class Repair(ConeTermination):
     """Minimise ½Σ weights·(Y − target)² over Y ⪰ 0 with fixed entries, where Y = X − floor·I.
 
     The lower bound minimises the objective minus ⟨S, Y⟩ entry by entry, since |Yᵢⱼ| ≤ 1 − floor. The default iterates
@@ -69,12 +71,12 @@ class Repair(ConeJudge):
             self._least_rounding *= float(min(np.median(weights[weights > 0]), _SPREAD * weights[weights > 0].min()))
         self._impossible = False
         self._dual: NearestDual | None = None
-        if self._tuned and basis is None and np.ndim(self._uneven) == 0:
+        if nearest_by_newton(options, basis is None and np.ndim(self._uneven) == 0):
             even = self.scale is None and fixed is None
             self._dual = NearestDual(
                 Pattern(fixed, len(matrix)), self._scaled, rough=even and self.projection.rough, even=even
             )
-            self.first_look = 1
+            self.first_test = 1
 
     def _impose(self, y: Array, values: Array) -> Array:
         """In place."""
@@ -84,7 +86,7 @@ class Repair(ConeJudge):
             np.copyto(y, values, where=self.fixed)
         return y
 
-    def _reveal(self, y: Array) -> Array:
+    def _unscale(self, y: Array) -> Array:
         return np.asarray(
             (y if self.scale is None else y / np.outer(self.scale, self.scale)) + self.floor * np.eye(len(y))
         )
@@ -105,7 +107,7 @@ class Repair(ConeJudge):
         if self._tuned:  # With h inside f's prox, the largest weight does not limit the step.
             positive = np.extract(np.asarray(self._uneven) > 0, self._uneven)
             step = 1 / math.exp(np.log(positive).mean()) if len(positive) else 1.0
-            return Operators(with_h, self.projection, None, lambda: 0.0, reveal=self._reveal, step=step)
+            return Operators(with_h, self.projection, None, lambda: 0.0, unscale=self._unscale, step=step)
         return Operators(
             lambda v, step: self._impose(v.copy(), self._scaled),
             self.projection,
@@ -113,7 +115,7 @@ class Repair(ConeJudge):
             lipschitz=lambda: largest,
             strong_convexity=lambda: float(np.min(self._uneven)),
             merit=merit,
-            reveal=self._reveal,
+            unscale=self._unscale,
             step=1.0,
             keep_step=True,
         )
@@ -149,7 +151,7 @@ class Repair(ConeJudge):
         np.subtract(point, least, out=least)
         return point, objective, 0.5 * dot(least, weights * change if np.ndim(weights) else change) + overlap
 
-    def assess(self, state: State, final: bool) -> Verdict:
+    def assess(self, state: Step, final: bool) -> Assessment:
         if self._dual is None or state.x.ndim == 2:
             return super().assess(state, final)
         spectrum, miss = self._dual.spectrum(state.x), self._dual.gradient_at(state.x)
@@ -160,19 +162,19 @@ class Repair(ConeJudge):
             objective = 0.5 * (np.sum(np.minimum(values, 0) ** 2) - dot(state.x, state.x))
             forecast = dot(miss**2, rows) / (4 * self.room**2 * objective) if objective > 0 else 1.0
             if forecast > _PROMISING * self._tol:
-                return Verdict(None, None, None, forecast)
-        return self.verdict(*spectrum.parts(self.scale), norm(miss))
+                return Assessment(None, None, None, forecast)
+        return self.assessment(*spectrum.parts(self.scale), norm(miss))
 
-    def diagnose(self, state: State, iteration: int) -> tuple[Status, str] | None:
+    def diagnose(self, state: Step, iteration: int) -> tuple[Status, str] | None:
         if not self._impossible:
             return None
         return (Status.INFEASIBLE, "Infeasible: no correlation matrix has these fixed entries. Free some of them")
 
-    def _states(self, options: Options) -> Iterator[State]:
+    def _steps(self, options: Options) -> Iterator[Step]:
         start, dual, y = starting_point(Start(self._scaled), options), self._dual, resume_of(options.warm_start)
         if dual is not None:
             y = y if isinstance(y, np.ndarray) and y.shape == dual.levels.shape else np.zeros(len(dual.levels))
-            states = dual.states(y, options.clock, lambda y: self._reveal(dual.spectrum(y).parts()[0]))
+            states = dual.steps(y, options.clock, lambda y: self._unscale(dual.spectrum(y).parts()[0]))
             for count, state in zip(range(_NEWTON_STEPS), states):
                 yield state
                 dual.rough &= count < _ROUGH_STEPS and norm(dual.gradient_at(state.x)) > (self.projection.noise or 0.0)
@@ -180,8 +182,8 @@ class Repair(ConeJudge):
 
     def run(self, options: Options) -> tuple[Array, Run, float]:
         """The correlation matrix, how the run ended, and how far the matrix is from the cone."""
-        run = solve(self._states(options), self, options, len(self.target))
-        x = run.verdict.x if run.verdict else self._impose(np.zeros_like(self.target), self.target)
-        violation = norm(np.minimum(eigvalsh(x), 0)) if run.verdict is None or run.verdict.gap is None else 0.0
+        run = solve(self._steps(options), self, options, len(self.target))
+        x = run.assessment.x if run.assessment else self._impose(np.zeros_like(self.target), self.target)
+        violation = norm(np.minimum(eigvalsh(x), 0)) if run.assessment is None or run.assessment.gap is None else 0.0
         np.fill_diagonal(np.clip(x, -1, 1, out=x), 1.0)
         return x, run, violation

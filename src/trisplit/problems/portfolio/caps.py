@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from trisplit._linalg import DOUBLE
-from trisplit.newton.support import EXACT
+from trisplit.engines.active_set.pivots import EXACT
 from trisplit.problems.portfolio.goal import Cap, Goal, Solution
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.repair import up_to_cap
-from trisplit.solver.driver import gap_between
+from trisplit.solve.driver import gap_between
 
 _MOST_TRIALS, _MOST_MISSES = 60, 2  # In all, and of those that end short of tol.
 _AIM = 1e-2  # Of tol. A gap of tol pins the weights only to its root, so the search takes a further step if need be.

@@ -7,19 +7,20 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import DOUBLE, dot, norm
-from trisplit.core.atom import Piece
-from trisplit.core.curvature import Curvature
-from trisplit.core.function import Function, Step
-from trisplit.core.linear_maps import LinearMap, largest_eigenvalue, scaling
-from trisplit.methods.formulation import Roles, formulate
-from trisplit.methods.splitting import Start, State
-from trisplit.newton.pivoting import support_at
-from trisplit.newton.support import CONFLICT, RIDGE, Program, Support
+from trisplit.engines.active_set.pivots import CONFLICT, REGULARISATION
+from trisplit.engines.splitting.formulation import formulate
+from trisplit.engines.splitting.map import Start, State
+from trisplit.linalg.curvature import Curvature
+from trisplit.linalg.linear_maps import LinearMap, largest_eigenvalue, scaling
+from trisplit.model.quadratic_program import ActiveSet, QuadraticProgram, active_set_at
+from trisplit.model.roles import Roles
+from trisplit.terms.atom import ProxTerm
 from trisplit.terms.base import is_close
+from trisplit.terms.function import Function, StepSize
 from trisplit.terms.sets import L1Ball
 from trisplit.terms.thresholds import prox_with_budget
 
-SPLIT = "g = bounds, budget and turnover cost\nf = target and other limits\nh = risk, centred on the budget"
+ROLES = "g = bounds, budget and turnover cost\nf = target and other limits\nh = risk, centred on the budget"
 _LEAST_VARIANCE = 1e-3  # Of the mean. A quieter asset, such as cash, is stretched no further.
 _FIRST_STEP = 1.2  # γL, for the L of two power iterations. The method backtracks if they fall too short.
 _FLAT = 1e-9  # Of the scale: a curvature that is only rounding.
@@ -30,7 +31,7 @@ class _Budget(Function):
 
     constrains = True
 
-    def __init__(self, program: Program, unit: Array) -> None:
+    def __init__(self, program: QuadraticProgram, unit: Array) -> None:
         self.unit, self.normal, self._budget = unit, unit / dot(unit, unit), float(program.least[0])
         self._lower, self._upper = program.lower / unit, program.upper / unit
         self._holdings = self._charge = np.zeros(len(unit))
@@ -44,7 +45,7 @@ class _Budget(Function):
     def value_at(self, x: Array) -> float:
         return dot(self._charge, np.abs(x - self._holdings))
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         return prox_with_budget(
             v, self.unit, self._budget, self._lower, self._upper, self._holdings, step * self._charge
         )
@@ -55,7 +56,7 @@ class _CentredRisk(Function):
 
     smooth = True
 
-    def __init__(self, curvature: Curvature, program: Program, budget: _Budget) -> None:
+    def __init__(self, curvature: Curvature, program: QuadraticProgram, budget: _Budget) -> None:
         self._curvature, self._program, self._budget, self._unit = curvature, program, budget, budget.unit
 
     def _hessian_times(self, u: Array) -> Array:
@@ -97,7 +98,7 @@ class _Rows(Function):
     def value_at(self, x: Array) -> float:
         return 0.0 if is_close(x, self.prox_at(x, 1.0)) else math.inf
 
-    def prox_at(self, v: Array, step: Step) -> Array:
+    def prox_at(self, v: Array, step: StepSize) -> Array:
         if self._row is None:
             return np.clip(v, self._least, self._most)
         level = dot(self._row, v)
@@ -106,7 +107,7 @@ class _Rows(Function):
 
 
 class Centred:
-    def __init__(self, curvature: Curvature, program: Program, equilibrate: bool) -> None:
+    def __init__(self, curvature: Curvature, program: QuadraticProgram, equilibrate: bool) -> None:
         self._program, size = program, len(program.lower)
         unit = np.ones(size)
         if equilibrate:  # Powers of two, so that bounds survive the round trip exactly.
@@ -115,16 +116,16 @@ class Centred:
         self._risk = _CentredRisk(curvature, program, self._budget)
         self._capped = np.flatnonzero(program.most[len(program.rows) :] < math.inf)
         balls = [
-            Piece(L1Ball(program.most[len(program.rows) + k]).shift(program.kinks[k]), scaling(unit))
+            ProxTerm(L1Ball(program.most[len(program.rows) + k]).shift(program.kinks[k]), scaling(unit))
             for k in self._capped
         ]
         self.formulation = formulate(
-            Roles(self._row_pieces() + balls, Piece(self._budget), self._risk, (size,)), DOUBLE
+            Roles(self._row_pieces() + balls, ProxTerm(self._budget), self._risk, (size,)), DOUBLE
         )
         self.operators = self.formulation.operators
-        self.operators.reveal = lambda u: u[:size] * unit
+        self.operators.unscale = lambda u: u[:size] * unit
 
-    def _row_pieces(self) -> list[Piece]:
+    def _row_pieces(self) -> list[ProxTerm]:
         """The rows after the budget's, as unit vectors in its plane. One that is constant there is left out."""
         program, unit, count = self._program, self._budget.unit, len(self._program.rows)
         if count == 1:
@@ -138,9 +139,11 @@ class Centred:
         least = np.where(varies, (program.least[1:count] - offsets) / lengths, -math.inf)
         most = np.where(varies, (program.most[1:count] - offsets) / lengths, math.inf)
         if count == 2:
-            return [Piece(_Rows(least, most, rows[0]))]
+            return [ProxTerm(_Rows(least, most, rows[0]))]
         return [
-            Piece(_Rows(least, most, None), LinearMap(lambda u: rows @ u, lambda y: y @ rows, unit.shape, least.shape))
+            ProxTerm(
+                _Rows(least, most, None), LinearMap(lambda u: rows @ u, lambda y: y @ rows, unit.shape, least.shape)
+            )
         ]
 
     def start(self, weights: Array | None) -> Start:
@@ -148,13 +151,13 @@ class Centred:
         self.operators.step = self._risk.first_step(x)
         return Start(self.formulation.embed(x))
 
-    def guess(self, state: State) -> Support:
+    def guess(self, state: State) -> ActiveSet:
         """What binds, by this state of the splitting."""
         program, count = self._program, len(self._program.rows)
-        duals = [evidence.dual for evidence in self.formulation.evidence_for_f(state)]
+        duals = [subgradients.dual for subgradients in self.formulation.subgradients_of_f(state)]
         multipliers = np.zeros(len(program.least))
         if count > 1:
             multipliers[1:count] = (self._rows @ duals.pop(0) if count == 2 else duals.pop(0)) / self._lengths
         multipliers[count + self._capped] = [np.abs(dual).max() for dual in duals]
-        multipliers[np.abs(multipliers) < RIDGE * program.scale] = 0
-        return support_at(program, self.operators.reveal(state.x), multipliers)
+        multipliers[np.abs(multipliers) < REGULARISATION * program.scale] = 0
+        return active_set_at(program, self.operators.unscale(state.x), multipliers)

@@ -7,8 +7,9 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._compiled import compiled_unless_brief
-from trisplit.core.curvature import Curvature
-from trisplit.newton.support import RIDGE, Program
+from trisplit.engines.active_set.pivots import REGULARISATION
+from trisplit.linalg.curvature import Curvature
+from trisplit.model.quadratic_program import QuadraticProgram
 from trisplit.problems.portfolio.goal import Solution
 
 _FAR = 1e4  # A bound further off than this would magnify rounding, so curvature limits that move instead.
@@ -26,7 +27,7 @@ class _Point(NamedTuple):
 
 
 @compiled_unless_brief(lambda program, _: 50 * program.rows.size)
-def _linearised_gap(program: Program, point: _Point) -> tuple[float, float, float, float, Array]:
+def _linearised_gap(program: QuadraticProgram, point: _Point) -> tuple[float, float, float, float, Array]:
     """The objective, its linear part, the gap and its rounding, with the rows priced in and each weight moved alone.
 
     Last come the multipliers of the bounds, and the slopes in directions that no bound stops.
@@ -93,14 +94,14 @@ def _linearised_gap(program: Program, point: _Point) -> tuple[float, float, floa
     )
 
 
-def certify(curvature: Curvature, program: Program, weights: Array, multipliers: Array) -> Solution:
+def certify(curvature: Curvature, program: QuadraticProgram, weights: Array, multipliers: Array) -> Solution:
     """Any multipliers with the signs of finite limits give a valid gap, and the optimal ones a gap of 0."""
     point = _Point(weights, curvature.times(weights - program.centre), curvature.diagonal, multipliers)
     objective, linear, gap, rounding, slopes = _linearised_gap(program, point)
     at_bounds, open_slopes = slopes[0], slopes[1]
     if np.count_nonzero(open_slopes):
         size = program.scale * min(float(np.abs(weights).sum()), _LONGEST) + float(np.abs(program.linear).max())
-        gap += curvature.most_gain(open_slopes, RIDGE * size)
+        gap += curvature.most_gain(open_slopes, REGULARISATION * size)
     # Without a linear part the objective cannot fall below 0.
     most = math.inf if linear or np.count_nonzero(program.linear) else objective
     rounding += _NOTHING * program.scale

@@ -6,7 +6,7 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._errors import InfeasibleError
-from trisplit.newton.support import CONFLICT
+from trisplit.engines.active_set.pivots import CONFLICT
 from trisplit.problems.portfolio.goal import Goal, Solution, UnboundedError
 from trisplit.problems.portfolio.limits import Limit, Limits
 from trisplit.problems.portfolio.repair import projected

@@ -8,9 +8,9 @@ from scipy.linalg.blas import dger
 from trisplit._checks import Array, Labelled, MatrixLike, is_pandas, non_negative_array, number, real_array, square
 from trisplit._errors import DataWarning, warn
 from trisplit._linalg import DOUBLE, dot, eigh, eigvalsh
-from trisplit.core.convexity import is_semidefinite
-from trisplit.core.curvature import Curvature, DenseCurvature, FactoredCurvature
-from trisplit.core.semidefinite import is_positive_definite, semidefinite_near
+from trisplit.linalg.convexity import is_semidefinite
+from trisplit.linalg.curvature import Curvature, DenseCurvature, FactoredCurvature
+from trisplit.linalg.semidefinite import is_positive_definite, semidefinite_near
 from trisplit.problems.labels import require_same, require_unique, square_in_order, vector_in_order
 
 _ROUNDING = {np.dtype(np.float32): 1e-6, np.dtype(float): 1e-10}  # Of whatever computed a matrix.

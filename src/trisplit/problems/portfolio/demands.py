@@ -8,7 +8,7 @@ import numpy as np
 
 from trisplit._checks import Array, Labelled, non_negative, number
 from trisplit._errors import DataWarning, InfeasibleError, warn
-from trisplit.newton.support import CONFLICT
+from trisplit.engines.active_set.pivots import CONFLICT
 from trisplit.problems.portfolio.conflicts import apart
 from trisplit.problems.portfolio.limits import Limit, Limits
 from trisplit.problems.portfolio.market import Market

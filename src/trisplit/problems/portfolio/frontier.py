@@ -13,9 +13,9 @@ from trisplit.problems.portfolio.goal import Solution
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.mandate import Attitude, Mandate
 from trisplit.problems.portfolio.market import market_from
-from trisplit.solver.driver import warn_unless_converged
-from trisplit.solver.options import Keywords, Options, shows_options
-from trisplit.solver.result import Result
+from trisplit.solve.driver import warn_unless_converged
+from trisplit.solve.options import Keywords, Options, shows_options
+from trisplit.solve.result import Result
 from trisplit.terms.term import Term
 
 _SHORT_OF_THE_EDGE = 1e-4  # Of the range of returns.

@@ -8,8 +8,8 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._errors import InfeasibleError
-from trisplit.methods.splitting import State
-from trisplit.newton.finish import Plan
+from trisplit.certify.dual_bound import DualBoundSearch
+from trisplit.engines.step import Step
 from trisplit.problems.portfolio.conflicts import culprits, joined
 from trisplit.problems.portfolio.goal import UNBOUNDED, Goal, Solution, UnboundedError
 from trisplit.problems.portfolio.limits import Limits
@@ -17,49 +17,48 @@ from trisplit.problems.portfolio.periods import Periods
 from trisplit.problems.portfolio.quadratic import Quadratic, is_quadratic
 from trisplit.problems.portfolio.repair import projected, snapped, up_to_cap
 from trisplit.problems.portfolio.terms import Terms
-from trisplit.solver.bound import Bounder
-from trisplit.solver.driver import Judge, Verdict, gap_between
-from trisplit.solver.judge import Details, SumJudge
-from trisplit.solver.options import Options
-from trisplit.solver.result import Status
-from trisplit.solver.running import Course
+from trisplit.solve.driver import Assessment, Termination, gap_between
+from trisplit.solve.iterates import with_gradients
+from trisplit.solve.options import Options
+from trisplit.solve.plan import PROGRAM_REVIEW, SumPlan
+from trisplit.solve.result import Status
+from trisplit.solve.termination import Details, SumTermination
 
 _SHARE = 0.25  # Of tol, for the sum itself. The rest is for the repair of the weights.
-_IDENTIFIED = 1e-7  # A gap at which it is clear what binds, so that pivoting can take over.
+_IDENTIFIED = 1e-7  # A gap at which it is clear what binds, so that the active-set method can take over.
 _ESTIMATE = 0.01  # An error at which it shows which periods matter.
 _RESOLUTION = 1e-12  # Of the objective for a typical asset. Newton's steps on a lifted sum resolve no less.
 _ROUGH = 0.3  # The tol of a round that only finds where to begin.
 _LONGEST = 10  # Of Σ|w|. Positions that run away must not excuse a gap.
 _SPARE_STEPS = 40
 _SLACK = 1e-6  # A row this far from its limit does not bind, whatever is left of its multiplier.
-_FIRST_REVIEW = 4  # Evaluations. The splitting hardly ever finishes a linear program, so they only set the scales.
 
 
 class _Round:
-    """The sum for one working set of periods, with its own judge."""
+    """The sum for one working set of periods, with its own plan and stopping test."""
 
     def __init__(self, goal: Goal, limits: Limits, options: Options, is_estimate: bool) -> None:
         self.terms, self.is_estimate = Terms(goal, limits), is_estimate
         self.options = dataclasses.replace(options, tol=_ROUGH) if is_estimate else options
-        self.course = Course(self.terms.problem, self.options)
-        self.judge = SumJudge(
-            self.terms.problem, self.course.algebra, self.options, feasible=not any(t.constrains for t in goal.extra)
+        self.plan = SumPlan(self.terms.problem, self.options)
+        self.termination = SumTermination(
+            self.terms.problem, self.plan.kkt, self.options, feasible=not any(t.constrains for t in goal.extra)
         )
 
-    def states(self, weights: Array) -> Iterator[State]:
-        options, is_program = self.options, self.terms.problem.form.has_only_corners
-        plan = Plan(options.tol, _FIRST_REVIEW, certain=True) if is_program else Plan(options.tol)
-        return self.course.states(self.terms.pad(weights), None, plan if options.method is None else None)
+    def steps(self, weights: Array) -> Iterator[Step]:
+        return self.plan.steps(self.terms.pad(weights), is_known_program=True)
 
 
-class General(Judge):
+class General(Termination):
     """``inside`` meets the limits, and the goal's cap if it has one."""
 
-    first_look, patience = _FIRST_REVIEW + 1, SumJudge.patience
+    first_test, patience = PROGRAM_REVIEW + 1, SumTermination.patience
 
     def __init__(self, goal: Goal, limits: Limits, options: Options, inside: Array, start: Array | None) -> None:
         self._goal, self._limits, self._tol, self._inside = goal, limits, options.tol, inside
-        self._quadratic = Quadratic(goal, limits, options, lambda: inside) if is_quadratic(goal) else None
+        self._quadratic = (
+            Quadratic(goal, limits, options, lambda: inside) if is_quadratic(goal) and options.method is None else None
+        )
         least = _IDENTIFIED if self._quadratic else 0.0
         self._options = dataclasses.replace(options, tol=max(_SHARE * options.tol, least))
         self._periods, self._start = Periods(goal, limits, start), inside if start is None else start
@@ -70,19 +69,19 @@ class General(Judge):
         return _Round(self._periods.relaxed(), self._limits, self._options, self._periods.is_estimate)
 
     @property
-    def split(self) -> str:
-        return self._round.course.formulation.describe()
+    def roles(self) -> str:
+        return self._round.plan.roles()
 
     def weights_in(self, x: Array) -> Array:
         return x[: len(self._inside)]
 
-    def states(self, enough: float) -> Iterator[State]:
+    def steps(self, enough: float) -> Iterator[Step]:
         """They end soon after the error is below ``enough``, if a finer tol was only a wish."""
         current, spare = self._round, _SPARE_STEPS
         while True:
-            for state in current.states(self._start):
+            for step in current.steps(self._start):
                 self._round, self._outgrown = current, False
-                yield state
+                yield step
                 if (spare := spare - (self._least_error <= enough)) < 0:
                     return
                 if self._outgrown:
@@ -113,11 +112,11 @@ class General(Judge):
             np.abs(np.where(multipliers > 0, limits.most, limits.least) - levels) < _SLACK, multipliers, 0.0
         )
 
-    def _solution(self, weights: Array, inner: Verdict | None) -> Solution:
+    def _solution(self, weights: Array, inner: Assessment | None) -> Solution:
         objective, zeros = self._goal.value(self._limits, weights), np.zeros(len(self._limits.least))
         if inner is None:
             return Solution(weights, objective, math.inf, self._rounding(weights), zeros, 0 * weights, proved=False)
-        inner = self._round.judge.checked(inner)
+        inner = self._round.termination.checked(inner)
         multipliers, at_bounds, at_caps = self._round.terms.multipliers(inner.details.duals)
         if inner.lower_bound is not None:
             gap = gap_between(objective, inner.lower_bound, self._rounding(weights) + (inner.gap or 0.0))
@@ -131,50 +130,50 @@ class General(Judge):
     def fallback(self) -> Solution:
         return self._quadratic.fallback() if self._quadratic else self._solution(self._inside, None)
 
-    def _near_zero(self, state: State, inner: Verdict) -> Verdict | None:
+    def _near_zero(self, step: Step, inner: Assessment) -> Assessment | None:
         """Nothing is relative to an optimum of 0, as at the benchmark itself, so there the bound is sought directly."""
         weights, current = self.weights_in(inner.x), self._round
-        resolution, bounder = self._rounding(weights), Bounder(current.course.algebra)
-        if not (bounder.provable and abs(self._goal.value(self._limits, weights)) < resolution / self._tol):
+        resolution, bound_search = self._rounding(weights), DualBoundSearch(current.plan.kkt)
+        if not (bound_search.provable and abs(self._goal.value(self._limits, weights)) < resolution / self._tol):
             return None
-        pairs = current.terms.problem.complete_pairs(state)
-        bound = bounder.bound(pairs, self._goal.value(self._limits, weights) - resolution, True)
+        iterate = with_gradients(current.terms.problem, step)
+        bound = bound_search.bound(iterate, self._goal.value(self._limits, weights) - resolution, True)
         outside = any(term.indicator and term.value_at(weights) for term in self._goal.extra)
         if bound.value == -math.inf or outside:
             return None
         details = Details([each.y for each in bound.multipliers], bound.multipliers)
-        found = current.judge.checked(Verdict(inner.x, None, None, 0.0, details))
+        found = current.termination.checked(Assessment(inner.x, None, None, 0.0, details))
         return None if found.gap is None else found
 
-    def assess(self, state: State, final: bool) -> Verdict:
+    def assess(self, step: Step, final: bool) -> Assessment:
         current = self._round
-        inner = current.judge.assess(state, final)
-        if state.newton and inner.error > current.options.tol:
-            inner = self._near_zero(state, inner) or inner
-        verdict = Verdict(None, None, None, max(inner.error, 2 * self._tol))
+        inner = current.termination.assess(step, final)
+        if step.is_second_order and inner.error > current.options.tol:
+            inner = self._near_zero(step, inner) or inner
+        assessment = Assessment(None, None, None, max(inner.error, 2 * self._tol))
         is_done = inner.error <= current.options.tol
-        # A program's first look comes only when it is all but solved.
-        is_near = state.newton and (current.terms.problem.form.has_only_corners or inner.error <= _ESTIMATE)
+        # A program's first test comes only when it is all but solved.
+        is_near = step.is_second_order and (current.terms.problem.form.is_quadratic_program or inner.error <= _ESTIMATE)
         if (is_done or is_near) and not final and self._periods.widen(self.weights_in(inner.x)):
             self._outgrown, self._start = True, self.weights_in(inner.x)
         if not final and (self._outgrown or not is_done):
-            return verdict
+            return assessment
         for weights in self._candidates(self.weights_in(inner.x), final):
             found = self._solution(weights, None if current.is_estimate else inner)
             if self._quadratic and not final:
                 exact = self._quadratic.polished(weights, found.multipliers)
                 found = exact if exact is not None and exact.gap <= max(found.gap, 2 * exact.rounding) else found
-            if verdict.x is None or found.error(self._tol) < verdict.error:
-                verdict = found.verdict(self._tol)
-            if verdict.error <= self._tol or final:
+            if assessment.x is None or found.error(self._tol) < assessment.error:
+                assessment = found.assessment(self._tol)
+            if assessment.error <= self._tol or final:
                 break
         if any(term.constrains for term in self._goal.extra):
-            verdict.error, verdict.infeasibility = max(verdict.error, inner.infeasibility), inner.infeasibility
-        verdict.note, self._least_error = inner.note, min(self._least_error, verdict.error)
-        return verdict
+            assessment.error, assessment.infeasibility = max(assessment.error, inner.infeasibility), inner.infeasibility
+        assessment.note, self._least_error = inner.note, min(self._least_error, assessment.error)
+        return assessment
 
-    def diagnose(self, state: State, iteration: int) -> tuple[Status, str] | None:
-        ending, finding = self._round.judge.diagnose(state, iteration), self._round.judge.finding
+    def diagnose(self, step: Step, iteration: int) -> tuple[Status, str] | None:
+        ending, finding = self._round.termination.diagnose(step, iteration), self._round.termination.finding
         if finding is not None and finding.ray is not None:
             raise UnboundedError(UNBOUNDED)
         if finding is not None and finding.multipliers:

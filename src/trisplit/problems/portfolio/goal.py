@@ -10,7 +10,7 @@ from trisplit._checks import Array
 from trisplit._linalg import dot
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.measures import Measure
-from trisplit.solver.driver import Verdict
+from trisplit.solve.driver import Assessment
 from trisplit.terms.term import Term
 
 UNBOUNDED = "the objective improves without end as positions grow; set bounds or leverage"
@@ -80,5 +80,5 @@ class Solution:
     def error(self, tol: float) -> float:
         return self.gap and self.gap / (abs(self.objective) + _AT_ROUNDING * self.rounding / tol)
 
-    def verdict(self, tol: float) -> Verdict:
-        return Verdict(self.weights, self.objective, self.gap if self.proved else None, self.error(tol), self)
+    def assessment(self, tol: float) -> Assessment:
+        return Assessment(self.weights, self.objective, self.gap if self.proved else None, self.error(tol), self)

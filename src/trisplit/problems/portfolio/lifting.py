@@ -8,15 +8,15 @@ import numpy as np
 import scipy.sparse
 
 from trisplit._checks import Array, Entries
-from trisplit.core.linear_maps import dense
-from trisplit.newton.block import SMALL
+from trisplit.linalg.linear_maps import dense
+from trisplit.model.structure import SMALL
 from trisplit.terms.entrywise import Pinball
 from trisplit.terms.quadratics import Linear
 from trisplit.terms.sets import Box
 from trisplit.terms.term import Term
 
 # The columns of a matrix, by the number of the group of variables that they act on. Group 0 is the weights.
-Rows: TypeAlias = dict[int, Entries]
+Composition: TypeAlias = dict[int, Entries]
 _MOST_PADDING = 2  # A dense matrix may grow by this factor, in columns of zeros, before it is stored sparse.
 
 
@@ -24,7 +24,7 @@ class Hinges(NamedTuple):
     """threshold + weight·Σ max(rows·x − kinks, 0). An infinite weight makes the hinges constraints."""
 
     threshold: int | None
-    rows: Rows
+    rows: Composition
     kinks: Array
     weight: float
 
@@ -32,7 +32,7 @@ class Hinges(NamedTuple):
 class Lifting:
     def __init__(self, lower: Array, upper: Array, linear: Array) -> None:
         self._lower, self._upper, self._linear = [lower], [upper], [linear]
-        self._composed: list[tuple[Callable[[Entries], Term], Rows]] = []
+        self._composed: list[tuple[Callable[[Entries], Term], Composition]] = []
         self.separable: list[Callable[[Callable[[Array], Array]], Term]] = []  # Each is given :meth:`pad`.
 
     @property
@@ -48,12 +48,12 @@ class Lifting:
         self._linear.append(np.zeros(count))
         return len(self._lower) - 1
 
-    def add(self, term_of: Callable[[Entries], Term], rows: Rows) -> int:
+    def add(self, term_of: Callable[[Entries], Term], rows: Composition) -> int:
         """Returns the term's place in :meth:`terms`."""
         self._composed.append((term_of, rows))
         return len(self._composed)
 
-    def at_most(self, rows: Rows, most: Array | float) -> int:
+    def at_most(self, rows: Composition, most: Array | float) -> int:
         return self.add(Box(None, most).of, rows)
 
     def charge(self, hinges: Hinges, weight: float) -> None:
@@ -77,7 +77,7 @@ class Lifting:
             self._linear[group] += weight * row[0]
         return self.at_most(total, most)
 
-    def _matrix(self, rows: Rows) -> Entries:
+    def _matrix(self, rows: Composition) -> Entries:
         height, widths = next(iter(rows.values())).shape[0], [len(lower) for lower in self._lower]
         filled = sum(block.size for block in rows.values())
         if height * self.size <= max(_MOST_PADDING * filled, SMALL):

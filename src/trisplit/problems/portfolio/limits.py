@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trisplit._checks import Array
-from trisplit.newton.support import Program
+from trisplit.model.quadratic_program import QuadraticProgram
 
 _LEAST_SPREAD = 1e-2  # Of the mean return. Means that differ by less are not stretched, which would magnify rounding.
 
@@ -92,8 +92,8 @@ class Limits:
         least, most = (np.where(np.isinf(side), side, 0.0) for side in (self.least, self.most))
         return Limits(lower, upper, self.rows, least, most, 0 * self.kinks, self.costs, self.names, 0 * lower)
 
-    def program(self, centre: Array, linear: Array, costs: Array, scale: float) -> Program:
-        return Program(
+    def program(self, centre: Array, linear: Array, costs: Array, scale: float) -> QuadraticProgram:
+        return QuadraticProgram(
             centre, linear, self.lower, self.upper, self.rows, self.least, self.most, self.kinks, costs, scale
         )
 

@@ -14,7 +14,7 @@ from trisplit.problems.portfolio.market import Market
 from trisplit.problems.portfolio.measures import MeanAbsoluteDeviation, Measure, Semivariance, Variance
 from trisplit.problems.portfolio.solve import Solver
 from trisplit.problems.portfolio.tails import Drawdown, Tail
-from trisplit.solver.options import Options
+from trisplit.solve.options import Options
 from trisplit.terms.decomposition import check_shape, summands
 from trisplit.terms.term import Term
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from trisplit._checks import Array, Labelled, MatrixLike, as_floats, is_pandas, real_array
 from trisplit._errors import DataWarning, warn
-from trisplit.core.curvature import Curvature, DenseCurvature
+from trisplit.linalg.curvature import Curvature, DenseCurvature
 from trisplit.problems.labels import is_default_index, listed, require_unique, square_in_order, vector_in_order
 from trisplit.problems.portfolio.covariance import FactorModel, checked_covariance, sample_covariance, shrunk
 

@@ -8,7 +8,7 @@ from trisplit.problems.portfolio.mandate import Attitude, Mandate
 from trisplit.problems.portfolio.market import market_from
 from trisplit.problems.portfolio.measures import Variance
 from trisplit.problems.portfolio.report import PortfolioResult, portfolio_result
-from trisplit.solver.options import Keywords, Options, shows_options
+from trisplit.solve.options import Keywords, Options, shows_options
 from trisplit.terms.term import Term
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._linalg import dot
-from trisplit.core.curvature import Curvature
+from trisplit.linalg.curvature import Curvature
 from trisplit.problems.portfolio.lifting import Hinges, Lifting
 from trisplit.terms.data_fit import LeastSquares
 from trisplit.terms.quadratics import SquaredDistance

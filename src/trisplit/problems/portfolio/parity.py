@@ -7,9 +7,9 @@ import numpy as np
 
 from trisplit._checks import Array, Labelled, MatrixLike
 from trisplit._linalg import DOUBLE, ROUNDING, dot
-from trisplit.core.curvature import Curvature
-from trisplit.methods.splitting import State
-from trisplit.newton.finish import Plan
+from trisplit.engines.step import Step
+from trisplit.linalg.curvature import Curvature
+from trisplit.model.problem import Problem
 from trisplit.problems.labels import listed
 from trisplit.problems.portfolio.demands import Demands
 from trisplit.problems.portfolio.goal import Solution
@@ -17,11 +17,11 @@ from trisplit.problems.portfolio.mandate import Attitude, Mandate
 from trisplit.problems.portfolio.market import Market, market_from
 from trisplit.problems.portfolio.measures import RISKLESS
 from trisplit.problems.portfolio.report import PortfolioResult, portfolio_result
-from trisplit.solver.driver import Judge, Verdict, drive
-from trisplit.solver.options import Keywords, Options, shows_options
-from trisplit.solver.problem import Problem
-from trisplit.solver.result import Status
-from trisplit.solver.running import Course
+from trisplit.solve.driver import Assessment, Termination, drive
+from trisplit.solve.iterates import primal_dual
+from trisplit.solve.options import Keywords, Options, shows_options
+from trisplit.solve.plan import SumPlan
+from trisplit.solve.result import Status
 from trisplit.terms.base import added
 from trisplit.terms.data_fit import LeastSquares
 from trisplit.terms.entrywise import LogBarrier
@@ -44,7 +44,7 @@ def _budgets(market: Market, budgets: Labelled) -> Array:
     return np.asarray(shares / shares.sum())
 
 
-class _Parity(Judge):
+class _Parity(Termination):
     """The variable is y times the volatilities, for the assets that have a budget."""
 
     order = 1.0
@@ -60,7 +60,7 @@ class _Parity(Judge):
         smooth = [SquaredL2(specific / self.volatilities**2)] * bool(specific.any())
         return [*terms, *smooth, *([LeastSquares(root, np.zeros(len(root)))] if root.size else [])]
 
-    def verdict(self, x: Array) -> Verdict:
+    def assessment(self, x: Array) -> Assessment:
         """By duality the least of volatility/Πw^budget is within exp(−KL(budgets, shares)) of its value here."""
         weights = np.zeros(len(self._held))
         weights[self._held] = x / self.volatilities / np.sum(x / self.volatilities)
@@ -70,12 +70,12 @@ class _Parity(Judge):
         divergence = dot(self.shares, misses - np.log1p(misses)) if misses.min() > -1 else math.inf
         gap = objective * (ROUNDING * DOUBLE - math.expm1(-divergence))
         error = float(np.abs(misses).max()) if parts.sum() > 0 else math.inf
-        return Verdict(weights, objective, gap, max(error, gap / (objective or 1.0)))
+        return Assessment(weights, objective, gap, max(error, gap / (objective or 1.0)))
 
-    def assess(self, state: State, final: bool) -> Verdict:
-        return self.verdict(self.problem.pairs(state).x)
+    def assess(self, step: Step, final: bool) -> Assessment:
+        return self.assessment(primal_dual(self.problem, step).x)
 
-    def diagnose(self, state: State, iteration: int) -> tuple[Status, str] | None:
+    def diagnose(self, step: Step, iteration: int) -> tuple[Status, str] | None:
         if iteration > _SUSPICIOUS and not self._checked:
             self.require_risk()
         return None
@@ -111,18 +111,21 @@ def risk_parity(
     shares = _budgets(market, budgets)
     demands = Demands((0, 1.0 * (shares > 0)), 1.0, None, None, None, holdings, 0.0, None)
     mandate = Mandate(market, demands, Attitude("variance", 0.0, None, None, None, None), options)
-    judge = _Parity(mandate, shares)
+    termination = _Parity(mandate, shares)
     start = np.zeros(market.size)
-    start[shares > 0] = np.sqrt(judge.shares) / judge.volatilities
-    x = np.sqrt(judge.shares / (mandate.variance(start) or 1.0))
+    start[shares > 0] = np.sqrt(termination.shares) / termination.volatilities
+    x = np.sqrt(termination.shares / (mandate.variance(start) or 1.0))
     with mandate.threads():
-        course = Course(judge.problem, options)
-        run = drive(course.states(x, None, Plan(options.tol) if options.method is None else None), judge, options)
+        plan = SumPlan(termination.problem, options)
+        run = drive(plan.steps(x), termination, options)
     if run.status is Status.DIVERGED:
-        judge.require_risk()
-    verdict, none = run.verdict or judge.verdict(x), np.zeros(0)
-    assert verdict.objective is not None
-    assert verdict.gap is not None
-    found, fields = Solution(verdict.x, verdict.objective, verdict.gap, 0.0, none, none), run.fields(options)
+        termination.require_risk()
+    assessment, none = run.assessment or termination.assessment(x), np.zeros(0)
+    assert assessment.objective is not None
+    assert assessment.gap is not None
+    found, fields = (
+        Solution(assessment.x, assessment.objective, assessment.gap, 0.0, none, none),
+        run.fields(options, plan.roles()),
+    )
     fields["message"] = fields["message"].replace("proved gap", "miss of a share")
-    return portfolio_result(mandate, None, found, split=course.formulation.describe(), **fields)
+    return portfolio_result(mandate, None, found, **fields)

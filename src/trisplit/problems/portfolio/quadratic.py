@@ -1,43 +1,46 @@
-"""A goal with no risk but the variance: the splitting guesses what binds, and the pivoting finish settles it."""
+"""A goal with no risk but the variance: a quadratic program with few rows."""
 
 import functools
-import itertools
+import sys
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from trisplit._checks import Array
-from trisplit.core.curvature import isotropic
-from trisplit.methods.splitting import State
-from trisplit.newton.pivoting import SMALL, all_free, settled, settled_state, support_at
-from trisplit.newton.support import Support
-from trisplit.problems.portfolio.centred import SPLIT, Centred
+from trisplit.engines.active_set.engine import ActiveSetMethod
+from trisplit.engines.dual_newton import DualNewton
+from trisplit.engines.splitting.map import State
+from trisplit.engines.step import Step
+from trisplit.linalg.curvature import isotropic
+from trisplit.model.quadratic_program import ActiveSet, active_set_at, all_free
+from trisplit.problems.portfolio.centred import ROLES, Centred
 from trisplit.problems.portfolio.certificate import certify
 from trisplit.problems.portfolio.goal import Goal, Solution
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.measures import Variance
 from trisplit.problems.portfolio.repair import projected
-from trisplit.solver.driver import Judge, Verdict
-from trisplit.solver.options import Options
+from trisplit.solve.driver import Assessment, Termination
+from trisplit.solve.options import Options
+from trisplit.solve.plan import GUESSING_EVALUATIONS, PortfolioPlan, for_portfolio
 
-_EVALUATIONS = 2  # Of the splitting before the first finish; each later one waits for half as many again.
-_ATTEMPTS = 4  # Then the default method leaves the problem to interior steps.
+_ATTEMPTS = 4  # Of the active-set method, each after half as many evaluations again. Then it is solved as a sum.
 _PATIENCE, _MOST_PATIENCE = 20, 300  # Rounds without gain, which each attempt adds.
-_FIRST_WORKING_SET = 400
+_FIRST_HOLDINGS = 400
 
 
 def is_quadratic(goal: Goal) -> bool:
     return not (goal.extra or goal.caps) and len(goal.risks) < 2 and all(type(r) is Variance for r in goal.risks)
 
 
-class Quadratic(Judge):
+class Quadratic(Termination):
     """The goal over its variance's weight. ``inside`` gives a feasible portfolio, or refuses the limits."""
 
-    first_look = np.iinfo(np.intp).max  # Only a settled support is worth judging.
-    split = SPLIT
+    roles = ROLES
 
     def __init__(self, goal: Goal, limits: Limits, options: Options, inside: Callable[[], Array]) -> None:
         self._limits, self._options, self._inside, self._curved = limits, options, inside, bool(goal.risks)
+        # Before an active set, the splitting's iterates are only guesses.
+        self.first_test = 1 if options.method is not None else sys.maxsize
         linear, costs = goal.linear, goal.costs
         if goal.risks:
             [(variance, self._weight)] = goal.risks.items()
@@ -54,43 +57,50 @@ class Quadratic(Judge):
     def _centred(self) -> Centred:
         return Centred(self._curvature, self._program, self._options.method is None)
 
-    def _finish(self, support: Support, patience: int) -> State | None:
-        before = support.x.copy()
-        found = settled(self._curvature, self._program, support, patience, self._options.clock)
-        return None if found is None else settled_state(before, found)
+    def _by_active_set(self, guess: ActiveSet, patience: int) -> ActiveSetMethod:
+        return ActiveSetMethod(self._curvature, self._program, guess, patience, self._options.clock)
 
     def polished(self, weights: Array, multipliers: Array) -> Solution | None:
         """The optimum, if it is a few rounds away from this point."""
-        state = self._finish(support_at(self._program, weights, multipliers / self._weight), 2 * _PATIENCE)
-        return None if state is None else self._certified(state.x, state.v.multipliers)
+        guess = active_set_at(self._program, weights, multipliers / self._weight)
+        found = self._by_active_set(guess, 2 * _PATIENCE).optimum()
+        return None if found is None else self._certified(found.x, found.multipliers)
 
-    def states(self, start: Array | None, multipliers: Array | None) -> Iterator[State]:
-        """They end if the finish keeps failing."""
-        program, options, state = self._program, self._options, None
-        if start is not None and multipliers is not None and not options.out_of_time():
-            state = self._finish(support_at(program, start, multipliers / self._weight), _PATIENCE)
-        # Whoever picks the method, watches its iterates or asks for only a few wants the splitting.
-        is_watched = options.method is not None or options.callback is not None or options.max_iter <= _EVALUATIONS
-        if state is None and len(program.lower) <= SMALL and not (is_watched or options.out_of_time()):
-            state = self._finish(all_free(program, self._limits.budget / len(program.lower)), 2 * _PATIENCE)
-        yield from [state] if state else []
+    def _from_guess(self, guess: ActiveSet, patience: int, plan: PortfolioPlan) -> Iterator[Step]:
+        if plan.dual_newton:
+            for step in DualNewton(self._curvature, self._program, guess, self._options.clock).steps():
+                yield step
+                guess = step.iterate
+        yield from self._by_active_set(guess, patience).steps()
+
+    def steps(self, start: Array | None, multipliers: Array | None) -> Iterator[Step]:
+        """They end if the active-set method keeps failing."""
+        program, options, is_warm = self._program, self._options, start is not None and multipliers is not None
+        plan = for_portfolio(self._curvature, program, options, is_warm)
+        if plan.at_once and start is not None and multipliers is not None:
+            yield from self._from_guess(active_set_at(program, start, multipliers / self._weight), _PATIENCE, plan)
+        if plan.at_once and ActiveSetMethod.is_cheap(program):
+            yield from self._from_guess(
+                all_free(program, self._limits.budget / len(program.lower)), 2 * _PATIENCE, plan
+            )
         if not self._curved:
             return
         splitting, count = options.rule.states(self._centred.operators, self._centred.start(start)), 0
-        for attempt in range(1, _ATTEMPTS + 1) if options.method is None else itertools.count(1):
+        if not plan.active_set:
+            self._inside()
+            yield from splitting
+        for attempt in range(1, _ATTEMPTS + 1):
             for state in splitting:
                 yield state
                 count += 1
-                if state.accepted and count >= _EVALUATIONS * max(attempt, 1.5 ** (attempt - 1)):
+                if state.accepted and count >= GUESSING_EVALUATIONS * max(attempt, 1.5 ** (attempt - 1)):
                     break
-            assert state is not None
-            guess = self._working_set(self._centred.guess(state), _FIRST_WORKING_SET * attempt**2)
-            if (state := self._finish(guess, min(_PATIENCE * (1 + attempt), _MOST_PATIENCE))) is not None:
-                yield state
+            guess = self._largest_holdings(self._centred.guess(state), _FIRST_HOLDINGS * attempt**2)
+            yield from self._from_guess(guess, min(_PATIENCE * (1 + attempt), _MOST_PATIENCE), plan)
             self._inside()
 
-    def _working_set(self, guess: Support, most: int) -> Support:
-        """Early iterates hold nearly every asset, and the optimum few. Begin with the largest holdings."""
+    def _largest_holdings(self, guess: ActiveSet, most: int) -> ActiveSet:
+        """Early iterates hold nearly every asset, and the optimum few, so only the largest begin as free."""
         program = self._program
         if len(guess.x) < 2 * most or program.lower.any() or len(program.kinks) or self._curvature.has_cheap_solves:
             return guess
@@ -106,8 +116,8 @@ class Quadratic(Judge):
         figures = (weight * figure for figure in (found.objective, found.gap, found.rounding))
         return Solution(weights, *figures, weight * multipliers, weight * found.at_bounds)  # type: ignore[call-arg,arg-type]
 
-    def priced(self, guess: Support) -> Solution:
-        """The nearest feasible portfolio, with a price for the budget."""
+    def priced(self, guess: ActiveSet) -> Solution:
+        """The nearest feasible portfolio, with a multiplier for the budget."""
         program, nearest = self._program, projected(self._limits, guess.x)
         weights = self._inside() if nearest is None else nearest
         slopes = 2 * self._curvature.times(weights - program.centre) + program.linear
@@ -116,10 +126,11 @@ class Quadratic(Judge):
         return self._certified(weights, guess.multipliers)
 
     def fallback(self) -> Solution:
-        return self.priced(support_at(self._program, self._inside()))
+        return self.priced(active_set_at(self._program, self._inside()))
 
-    def assess(self, state: State, final: bool) -> Verdict:
-        found = (
-            self._certified(state.x, state.v.multipliers) if state.newton else self.priced(self._centred.guess(state))
-        )
-        return found.verdict(self._options.tol)
+    def assess(self, step: Step, final: bool) -> Assessment:
+        if isinstance(step, State):
+            found = self.priced(self._centred.guess(step))
+        else:
+            found = self._certified(step.x, step.iterate.multipliers) if step.worth_testing else self.fallback()
+        return found.assessment(self._options.tol)

@@ -15,8 +15,8 @@ from trisplit.problems.portfolio.goal import Solution
 from trisplit.problems.portfolio.mandate import Attitude, Mandate
 from trisplit.problems.portfolio.market import market_from
 from trisplit.problems.portfolio.report import PortfolioResult, portfolio_result
-from trisplit.solver.driver import gap_between
-from trisplit.solver.options import Keywords, Options, shows_options
+from trisplit.solve.driver import gap_between
+from trisplit.solve.options import Keywords, Options, shows_options
 from trisplit.terms.term import Term
 
 _PART = 0.05  # Of tol, for each portfolio on the way.

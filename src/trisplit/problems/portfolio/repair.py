@@ -3,9 +3,10 @@
 import numpy as np
 
 from trisplit._checks import Array
-from trisplit.core.curvature import isotropic
-from trisplit.newton.pivoting import settled, support_at
-from trisplit.newton.support import EXACT
+from trisplit.engines.active_set.engine import ActiveSetMethod
+from trisplit.engines.active_set.pivots import EXACT
+from trisplit.linalg.curvature import isotropic
+from trisplit.model.quadratic_program import active_set_at
 from trisplit.problems.portfolio.goal import Cap
 from trisplit.problems.portfolio.limits import Limits
 
@@ -16,12 +17,12 @@ _CHORDS = 20
 
 
 def snapped(limits: Limits, weights: Array, others: list[Array]) -> tuple[Array, Array]:
-    """The weights without dust, and which of them stand on a corner."""
-    dust, on_corner = _DUST * (float(np.abs(weights).max()) if limits.budget else 1.0), np.zeros(len(weights), bool)
+    """The weights without dust, and which of them stand on a bound or a kink."""
+    dust, is_held = _DUST * (float(np.abs(weights).max()) if limits.budget else 1.0), np.zeros(len(weights), bool)
     for corner in (*others, *limits.kinks, limits.lower, limits.upper):
         near = np.abs(weights - corner) <= dust
-        weights, on_corner = np.where(near, corner, weights), on_corner | near
-    return np.clip(weights, limits.lower, limits.upper), on_corner
+        weights, is_held = np.where(near, corner, weights), is_held | near
+    return np.clip(weights, limits.lower, limits.upper), is_held
 
 
 def projected(limits: Limits, weights: Array, fixed: Array | None = None) -> Array | None:
@@ -31,9 +32,9 @@ def projected(limits: Limits, weights: Array, fixed: Array | None = None) -> Arr
         program = program._replace(
             lower=np.where(fixed, weights, limits.lower), upper=np.where(fixed, weights, limits.upper)
         )
-    support = support_at(program, np.clip(weights, limits.lower, limits.upper))
+    guess = active_set_at(program, np.clip(weights, limits.lower, limits.upper))
     with np.errstate(all="ignore"):
-        found = settled(isotropic(len(weights), 1.0), program, support, _PATIENCE)
+        found = ActiveSetMethod(isotropic(len(weights), 1.0), program, guess, _PATIENCE).optimum()
     return None if found is None else found.x
 
 

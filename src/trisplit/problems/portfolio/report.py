@@ -12,8 +12,8 @@ from trisplit._linalg import dot
 from trisplit.problems.portfolio.goal import Solution
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.mandate import Mandate
-from trisplit.solver.driver import warn_unless_converged
-from trisplit.solver.result import Result
+from trisplit.solve.driver import warn_unless_converged
+from trisplit.solve.result import Result
 
 _REACHED = 1e-7  # A limit this near, beside the size of its row, counts as reached.
 _CAP_REACHED = 1e-5  # Of the cap. Its price comes from a search that stops at tol.

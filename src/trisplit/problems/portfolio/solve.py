@@ -10,18 +10,19 @@ import numpy as np
 
 from trisplit._checks import Array
 from trisplit._errors import InfeasibleError
-from trisplit.methods.splitting import State
-from trisplit.newton.support import CONFLICT
+from trisplit.engines.active_set.pivots import CONFLICT
+from trisplit.engines.splitting.map import SPLITTING
+from trisplit.engines.step import Step
 from trisplit.problems.portfolio.caps import under_cap
 from trisplit.problems.portfolio.conflicts import apart, culprits, feasible_point, joined
 from trisplit.problems.portfolio.general import General
 from trisplit.problems.portfolio.goal import UNBOUNDED, Cap, Goal, Solution, UnboundedError
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.quadratic import Quadratic, is_quadratic
-from trisplit.solver.driver import Run, drive
-from trisplit.solver.options import Options
-from trisplit.solver.result import Record, Status
-from trisplit.solver.views import viewed
+from trisplit.solve.driver import Run, drive
+from trisplit.solve.options import Options
+from trisplit.solve.result import Record, Status
+from trisplit.solve.views import viewed
 from trisplit.terms.quadratics import SquaredL2
 
 _EXACT = 1e-11  # The tol of a solve that decides whether a limit can be met.
@@ -35,7 +36,7 @@ _PART = 0.02  # Of tol, for a solve whose bound is only part of the answer's.
 
 class Solver:
     def __init__(self, options: Options, start: Array | None = None) -> None:
-        self.options, self._start, self.split = options, start, Quadratic.split
+        self.options, self._start, self.roles = options, start, Quadratic.roles
         self.history: list[Record] = []
         self.last: Run | None = None
         self.failure: Run | None = None
@@ -64,10 +65,12 @@ class Solver:
             limits.inside = feasible_point(limits, near, self.exactly)
         return limits.inside
 
-    def _drive(self, judge: Quadratic | General, states: Iterator[State], options: Options) -> Run:
-        run, done = drive(states, judge, options), len(self.history)
+    def _drive(self, termination: Quadratic | General, steps: Iterator[Step], options: Options) -> Run:
+        run, done = drive(steps, termination, options), len(self.history)
         self.history += [r._replace(iteration=done + r.iteration) for r in run.history] if done else run.history
-        self.last, self.split = run, judge.split
+        self.last = run
+        if any(record.engine == SPLITTING for record in run.history):
+            self.roles = termination.roles
         return run
 
     def _run(
@@ -76,32 +79,36 @@ class Solver:
         """``safe`` meets the goal's cap, if it has one."""
         options = self.options if tol == self.options.tol else dataclasses.replace(self.options, tol=tol)
         start, runs = self._start if near is None else near.weights, []
-        judge: Quadratic | General
+        termination: Quadratic | General
         directions = None if goal.risks or goal.extra or goal.caps else limits.at_infinity()
         if directions and self.exactly(goal, directions).objective < -_CLEAR_SLOPE * np.abs(goal.linear).max():
             self.inside(limits, start)
             raise UnboundedError(UNBOUNDED)
         if is_quadratic(goal):
-            judge = Quadratic(goal, limits, options, lambda: self.inside(limits, start))
+            termination = Quadratic(goal, limits, options, lambda: self.inside(limits, start))
             fits = near is not None and len(near.multipliers) == len(limits.least)
-            runs.append(self._drive(judge, judge.states(start, near.multipliers if near and fits else None), options))
+            runs.append(
+                self._drive(termination, termination.steps(start, near.multipliers if near and fits else None), options)
+            )
         used = len(runs[0].history) if runs else 0
         if not runs or (runs[0].status is Status.MAX_ITER and used < options.max_iter):
             options = dataclasses.replace(options, max_iter=options.max_iter - used, warm_start=None)
-            judge = General(goal, limits, options, self.inside(limits, start) if safe is None else safe, start)
+            termination = General(goal, limits, options, self.inside(limits, start) if safe is None else safe, start)
             runs.append(
                 self._drive(
-                    judge, judge.states(_ENOUGH * self.options.tol), viewed(options, np.asarray, judge.weights_in)
+                    termination,
+                    termination.steps(_ENOUGH * self.options.tol),
+                    viewed(options, np.asarray, termination.weights_in),
                 )
             )
-        found: list[Solution] = [run.verdict.details for run in runs if run.verdict]
+        found: list[Solution] = [run.assessment.details for run in runs if run.assessment]
         if runs[-1].status is Status.CONVERGED:
             return found[-1]
         self.failure, found = (
             runs[-1],
             [s for s in found if np.abs(s.weights).sum() < _RUNAWAY * (1 + abs(limits.budget))],
         )
-        return min(found or [judge.fallback()], key=lambda solution: solution.error(tol))
+        return min(found or [termination.fallback()], key=lambda solution: solution.error(tol))
 
     def _least(self, goal: Goal, limits: Limits, cap: Cap, near: Solution | None) -> Solution:
         """The least of a risk. If some position only gains, enough of it to meet the cap."""
@@ -178,4 +185,4 @@ class Solver:
     def fields(self, success: str | None = None) -> dict[str, Any]:
         """Those of a Result. ``success`` is the message for an answer that took several runs."""
         run = self.failure or (self.last if success is None and self.last else Run(Status.CONVERGED, success or "", []))
-        return run.fields(self.options) | {"n_iter": len(self.history), "history": self.history, "split": self.split}
+        return run.fields(self.options, self.roles, self.history)

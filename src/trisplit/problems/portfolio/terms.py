@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse
 
 from trisplit._checks import Array
+from trisplit.model.problem import Problem
 from trisplit.problems.portfolio.goal import Goal
 from trisplit.problems.portfolio.lifting import Hinges, Lifting
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.measures import Polyhedral
-from trisplit.solver.problem import Problem
 from trisplit.terms.base import added
 from trisplit.terms.decomposition import summands
 from trisplit.terms.entrywise import L1

@@ -1,1 +1,0 @@
-"""Convex functions and linear maps as the solver sees them."""

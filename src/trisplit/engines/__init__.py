@@ -1,0 +1,1 @@
+"""The algorithms. Each says what it supports, estimates its cost and yields steps. None knows another."""

@@ -1,0 +1,1 @@
+"""A primal-dual interior-point method with the predictor and corrector of Mehrotra (1992)."""

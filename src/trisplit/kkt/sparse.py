@@ -1,0 +1,111 @@
+"""The KKT equations as a sparse quasi-definite solver, factorised on one fixed pattern.
+
+    [ P + diagonal   (√W·K)ᵀ ] [ d ]   [ r ]
+    [ √W·K           −I      ] [ u ] = [ 0 ]
+
+KᵀWK is never formed: it would fill in, and square the condition number.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+
+from trisplit._checks import Array, Entries
+from trisplit.kkt.solver import KKTSolver
+from trisplit.linalg.clock import CALL, PASS, SPARSE_FLOP, Clock
+from trisplit.linalg.derivatives import Derivative, Product
+from trisplit.linalg.fill import column_counts, envelope_flops
+from trisplit.model.form import Form
+
+# A factorisation is simply tried, and its cost read off, if at worst it takes these seconds, and this many times
+# what it has to beat.
+_HARMLESS, _WASTE = 1.0, 30
+_NUDGE = 1e-13  # Of P's diagonal. Without it rounding could leave a singular P indefinite.
+
+
+class SparseKKT(KKTSolver):
+    name = "sparse factorisations"
+    direct = True
+    most_products = 100
+    least_regularisation = 1e-10
+
+    @staticmethod
+    def least_cost(form: Form) -> float:
+        """That of a factor with no fill."""
+        if any(atom.opaque for atom in form.atoms):
+            return math.inf
+        matrices = [atom.coupling[1] for atom in form.atoms if atom.coupling[1] is not None]
+        flops = sum(m.size * (min(m.shape) if isinstance(m, np.ndarray) else 10) for m in matrices)
+        return float(SPARSE_FLOP * flops + 100 * CALL)
+
+    def __init__(self, form: Form, clock: Clock, weights: Sequence[Derivative], limit: float) -> None:
+        """The cost is infinite if it would be over ``limit``."""
+        super().__init__(form, clock)
+        size, couplings = form.size, [atom.coupling[1] for atom in form.atoms]
+        # Quadratics that come as matrices are part of the pattern. Whatever else is not diagonal is left to CG.
+        self._held = [
+            b.term.constant_hessian and w.rest is not None and not callable(w.rest) for b, w in zip(form.atoms, weights)
+        ]
+        P = scipy.sparse.eye_array(size, format="csr") * 0.0
+        for atom, weight, held in zip(form.atoms, weights, self._held):
+            if held:
+                P = P + scipy.sparse.csr_array(
+                    weight.rest if atom.K is None else atom.K.matrix.T @ weight.rest @ atom.K.matrix
+                )
+        stacks = [scipy.sparse.csr_array(m).astype(float, copy=False) for m in couplings if m is not None]
+        self._K = scipy.sparse.vstack(stacks, "csr") if stacks else scipy.sparse.csr_array((0, size))
+        self._K.sum_duplicates()
+        self._P_diagonal = (1 + _NUDGE) * P.diagonal()
+        self._upper, self._places = _pattern(scipy.sparse.tril(P, -1, "csr"), self._K)
+        self._row_of_entry = np.arange(self._K.shape[0]).repeat(np.diff(self._K.indptr))
+        self._solver: Entries | None = None
+        order = self._upper.shape[0]
+        affordable, self.cost = min(_HARMLESS, _WASTE * limit), SPARSE_FLOP * order**3 / 3
+        self.cost = self.cost if self.cost < affordable else SPARSE_FLOP * envelope_flops(self._upper)
+        if self.cost < affordable:
+            self._factorise([Derivative(np.ones(atom.size)) for atom in form.atoms], np.ones(size) + self._P_diagonal)
+            assert self._solver is not None
+            counts = np.diff(self._solver.factors()[0].indptr).astype(float)
+        else:
+            counts = clock.run(lambda: column_counts(self._upper, limit / SPARSE_FLOP), 1000 * PASS * self._upper.nnz)
+        self.cost = SPARSE_FLOP * float(counts @ counts + 12 * counts.sum() + 60 * order) + 100 * CALL
+        self.memory = 16 * float(counts.sum())
+        if not all(held or weight.is_diagonal for held, weight in zip(self._held, weights)):
+            self.cost += 20 * (form.sweep_cost + 4 * SPARSE_FLOP * float(counts.sum()))
+
+    def _factorise(self, weights: Sequence[Derivative], regularisation: Array) -> tuple[Product, bool]:
+        import qdldl
+
+        size, upper, atoms = self.form.size, self._upper, self.form.atoms
+        on_rows = [w.diagonal[b.coupling[0]] for b, w in zip(atoms, weights) if b.coupling[1] is not None]
+        roots = np.sqrt(np.maximum(np.concatenate([np.zeros(0), *on_rows]), 0))
+        diagonal = self._singles_diagonal(weights, regularisation) + self._P_diagonal
+        upper.data[upper.indptr[1 : size + 1] - 1] = diagonal
+        upper.data[self._places] = self._K.data * roots[self._row_of_entry]
+
+        def factorise() -> None:
+            if self._solver is None:
+                self._solver = qdldl.Solver(upper, upper=True)
+            else:
+                self._solver.update(upper, upper=True)
+
+        self.clock.run(factorise, self.cost)
+        solver, padding = self._solver, np.zeros(len(roots))
+        assert solver is not None
+        # It cannot pivot, so it may lose digits.
+        return lambda right: solver.solve(np.concatenate([right, padding]))[:size], False
+
+
+def _pattern(below: Entries, K: Entries) -> tuple[Entries, Array]:
+    """The system's upper triangle, each column ending in its diagonal entry, and where K's entries are in it."""
+    below.sum_duplicates()
+    counts = np.concatenate([np.diff(below.indptr), np.diff(K.indptr)]) + 1
+    starts = np.concatenate([[0], np.cumsum(counts)])
+    off_diagonal = np.ones(starts[-1], bool)
+    off_diagonal[starts[1:] - 1] = False
+    places = np.flatnonzero(off_diagonal)
+    data, indices = np.full(starts[-1], -1.0), np.arange(len(counts)).repeat(counts)
+    data[places], indices[places] = np.concatenate([below.data, K.data]), np.concatenate([below.indices, K.indices])
+    return scipy.sparse.csc_matrix((data, indices, starts), (len(counts),) * 2), places[below.nnz :]

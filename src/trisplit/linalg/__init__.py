@@ -1,0 +1,1 @@
+"""Linear maps, factorisations and other linear algebra. It knows no terms."""

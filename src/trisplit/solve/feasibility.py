@@ -1,0 +1,77 @@
+"""When a point counts as feasible."""
+
+import math
+
+import numpy as np
+
+from trisplit._checks import Array
+from trisplit.certify.evaluation import oversize
+from trisplit.certify.restoration import Restoration
+from trisplit.check.bounds import Primal, primal
+from trisplit.check.claims import FEASIBILITY
+from trisplit.engines.splitting.engine import Splitting
+from trisplit.kkt.choice import KKTChoice
+from trisplit.model.form import PrimalDual
+from trisplit.solve.diagnosis import TOUCHING, Diagnosis
+from trisplit.terms.function import Function
+
+_ALWAYS_AFFORDABLE = 0.05  # Seconds that a restoration may take, even after a shorter run.
+_SOLVES = 3  # That it takes, as a rule.
+_ATTEMPTS = 3  # Then a point that is within tol of the constraints' own constants will do.
+_WAIT, _MOST_WAITS = 1.05, 8  # The next attempt waits for the run to grow by this factor for each that has failed.
+_OVERSIZED = 10 * TOUCHING  # Roundings at the size that the constraints ask of x.
+_UNSEEN, _FINEST = 1e-3, 1e-2  # Of a row's rounding: what its last digit can hide, and what a restoration can reach.
+
+
+class Feasibility:
+    """The check accepts a miss of tol/10 of a constraint's constants. Where it is cheap, a run asks for more.
+
+    A miss so small can still be a contradiction, or be worth much of the objective. So x is restored until only
+    rounding is left, and where that fails or proves little, a certificate of infeasibility is sought first.
+    """
+
+    def __init__(self, kkt: KKTChoice, exact: Function | None, diagnosis: Diagnosis, tol: float) -> None:
+        self._kkt, self._form, self._diagnosis, self._tol = kkt, kkt.form, diagnosis, tol
+        self._restoration, self._failures, self._next_attempt = Restoration(kkt, exact), 0, 0.0
+
+    def accepted(
+        self, iterate: PrimalDual, iteration: int, point: Primal | None = None, proving: bool = True
+    ) -> Array | None:
+        """``iterate.x``, or a feasible point near it; ``None`` if the run should go on. ``point`` is what x gives."""
+        atoms, tol = self._form.atoms, FEASIBILITY * self._tol
+        ties, x, excess = self._form.ties, iterate.x, 0.0
+        # Where x is much larger than the constraints ask, a miss that passes here could be a contradiction there.
+        harmless = _OVERSIZED / max(self._oversize(x), 1.0)
+        point = point or primal(atoms, x, tol, ties=ties)
+
+        def passes(x: Array) -> bool:
+            """With no proof at stake, a row may also miss by that share of its own size."""
+            return primal(atoms, x, tol, 0.0 if proving else tol, ties).is_within_domains
+
+        if point.objective == math.inf or any(np.any(violation.move) for violation in point.violations):
+            if not self._is_affordable(iteration) and passes(x):
+                return x
+            if iteration < self._next_attempt:
+                return None
+            x, excess = self._restoration.restored(iterate, min(max(harmless, _FINEST), 1.0))
+            if excess > TOUCHING and self._failures >= _ATTEMPTS - 1 and self._is_affordable(iteration):
+                self._diagnosis.seek_contradiction(x)
+            if not (excess <= 1 or ((excess <= TOUCHING or self._failures >= _ATTEMPTS) and passes(x))):
+                self._failures, self._next_attempt = (
+                    self._failures + 1,
+                    _WAIT ** min(1 + self._failures, _MOST_WAITS) * iteration,
+                )
+                return None
+        if max(excess, _UNSEEN) > harmless and self._diagnosis.seek_contradiction(np.zeros(x.shape)):
+            return None
+        return x
+
+    def _is_affordable(self, iteration: int) -> bool:
+        cost = self._kkt.cost_of(_SOLVES)
+        return self._kkt.chosen is not None or cost < max(
+            _ALWAYS_AFFORDABLE, iteration * Splitting.step_cost(self._form)
+        )
+
+    def _oversize(self, x: Array) -> float:
+        constraints = [atom for atom in self._form.atoms if atom.term.constrains]
+        return oversize(self._form, x) if len(constraints) > 1 or any(atom.K for atom in constraints) else 0.0

@@ -1,0 +1,205 @@
+"""Which engine runs, and why. Every such choice is made here, from a model of costs and never from the clock.
+
+| Problem                  | When                                         | Engine                                   |
+|--------------------------|----------------------------------------------|------------------------------------------|
+| any                      | a ``method`` is given                        | splitting by that method, and no other   |
+| a sum of terms           | at first                                     | splitting                                |
+|                          | a wide problem whose answer is mostly 0      | the same plan, on a working set          |
+|                          | the splitting is forecast to cost more, and  |                                          |
+|                          |   it is an LP or QP that can be factorised   | interior point, then as below            |
+|                          |   otherwise                                  | augmented Lagrangian (Newton, if smooth) |
+| a portfolio by variance  | up to 128 assets, or from a nearby solution  | active set                               |
+|                          | more assets                                  | splitting for a guess, then active set   |
+|                          | a factor model with few factors              | dual Newton between those two            |
+|                          | the active set fails four times              | as a sum of terms                        |
+| any other portfolio      | always                                       | as a sum of terms                        |
+| nearest correlation      | its dual is smooth                           | semismooth Newton, then splitting        |
+| any other nearest matrix | always                                       | splitting                                |
+| matrix completion        | the paper's problem, if it fits              | splitting                                |
+|                          | other priors, or too many cells              | splitting sets the rank, L-BFGS between  |
+| a table's normal model   | always                                       | EM                                       |
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from trisplit._checks import Array
+from trisplit.engines.active_set.engine import ActiveSetMethod
+from trisplit.engines.augmented_lagrangian import AugmentedLagrangian
+from trisplit.engines.dual_newton import DualNewton
+from trisplit.engines.interior_point.engine import InteriorPoint
+from trisplit.engines.lbfgs import LBFGS
+from trisplit.engines.splitting.engine import Splitting, WarmStart
+from trisplit.engines.splitting.map import SPLITTING
+from trisplit.engines.step import Step
+from trisplit.kkt.choice import KKTChoice, choosing_cost
+from trisplit.kkt.solver import SWEEPS_PER_STEP
+from trisplit.linalg.curvature import Curvature
+from trisplit.model.form import PrimalDual
+from trisplit.model.problem import Problem
+from trisplit.model.quadratic_program import QuadraticProgram
+from trisplit.solve.iterates import with_gradients
+from trisplit.solve.options import Options
+from trisplit.solve.working_set import WorkingSet
+
+_FIRST_REVIEW = 12  # Evaluations of the splitting map. Fewer say nothing about its rate.
+_GIVEN_ROLES_REVIEW = 1000  # Whoever fixes the roles wants the splitting, so it gets a long run first.
+PROGRAM_REVIEW = 4  # The splitting hardly ever finishes a portfolio's linear program, so these only set the scales.
+_DECADES = 7.0  # By which the splitting's residual has to fall, as a rule.
+_LEAST_OUTLAY = 0.05  # Of the other engine's cost. Until the splitting has used this much, its rate is not believed.
+_RETRY = 4  # An engine that stalled is tried again when the splitting has run this many times as long.
+_ITERATIVE = 4  # Without a factorisation, an engine needs this many times the steps.
+_RUNAWAY = 1e100  # An engine that takes such a step is given up, and proves nothing about the problem.
+GUESSING_EVALUATIONS = 2  # Of the splitting map, for a first guess at a portfolio's active set.
+
+
+def _is_by_method(options: Options) -> bool:
+    if options.method is not None:
+        options.explain(SPLITTING, f"the method {options.method!r} was given")
+    return options.method is not None
+
+
+class SumPlan:
+    """For a sum of terms. With ``splitting_only`` there is no objective for another engine to descend."""
+
+    def __init__(self, problem: Problem, options: Options, *, splitting_only: bool = False) -> None:
+        self.problem, self.kkt, self._options = problem, KKTChoice(problem.form, options.clock), options
+        self.hands_over = not (_is_by_method(options) or splitting_only)
+        self.splitting: Splitting | None = None  # The latest.
+        self.working_set: WorkingSet | None = None
+
+    def steps(self, x: Array, earlier: WarmStart | None = None, *, is_known_program: bool = False) -> Iterator[Step]:
+        """``is_known_program`` says that the splitting is known to be slow if this is a linear or quadratic program."""
+        problem, options = self.problem, self._options
+        if is_known_program and problem.form.is_quadratic_program:
+            return self._splitting_first(x, earlier, PROGRAM_REVIEW, is_certain=True)
+        if problem.has_given_roles:
+            return self._splitting_first(x, earlier, _GIVEN_ROLES_REVIEW)
+        if self.hands_over and WorkingSet.supports(problem, x):
+            options.explain(WorkingSet.name, "most entries are held at 0, so a few columns at a time are enough")
+            self.working_set = WorkingSet(problem, options.tol, self._on_a_subproblem)
+            return self.working_set.steps(x, earlier)
+        return self._splitting_first(x, earlier)
+
+    def _on_a_subproblem(self, problem: Problem, x: Array, earlier: WarmStart, decades: float | None) -> Iterator[Step]:
+        plan = self if problem is self.problem else SumPlan(problem, self._options)
+        return plan._splitting_first(x, earlier, decades=decades or _DECADES)
+
+    def _splitting_first(
+        self,
+        x: Array,
+        earlier: WarmStart | None,
+        review: int = _FIRST_REVIEW,
+        *,
+        decades: float = _DECADES,
+        is_certain: bool = False,
+    ) -> Iterator[Step]:
+        """The splitting's steps, and a second-order engine's once they promise to be quicker."""
+        form, residuals, rival = self.problem.form, list[float](), 0.0
+        self._options.explain(SPLITTING, "its steps are cheap, and it takes any sum")
+        self.splitting = Splitting(self.problem, self._options.method, x, earlier)
+        for state in self.splitting.steps():
+            yield state
+            residual = state.residual / state.step if state.accepted else math.inf
+            residuals.append(min(residual, residuals[-1]) if residuals else residual)
+            count = len(residuals)
+            if count < review or not (state.accepted and self.hands_over):
+                continue
+            review = count + max(4, count // 4)
+            spent = math.inf if is_certain else count * Splitting.step_cost(form)
+            ahead = _evaluations_left(residuals, decades) * Splitting.step_cost(form)
+            rival = rival or AugmentedLagrangian.typical_steps * SWEEPS_PER_STEP * form.sweep_cost
+            # The splitting seldom finishes a large program, so for those the choice of a KKT solver is not put off.
+            if not _pays(spent, ahead, rival) or not (form.is_quadratic_program or spent > choosing_cost(form)):
+                continue
+            start = with_gradients(self.problem, state)
+            solver = self.kkt.solver_at(start)
+            engine = InteriorPoint if InteriorPoint.supports(form, solver) else AugmentedLagrangian
+            rival = engine.typical_steps * engine.step_cost(form, solver) * (1 if solver.direct else _ITERATIVE)
+            if not _pays(spent, ahead, rival):
+                continue
+            forecast = f"{ahead:.2g} s more" if ahead < math.inf else "no end"
+            reason = f"after {count} first-order steps, it was forecast to take {rival:.2g} s against {forecast}"
+            yield from itertools.takewhile(lambda step: step.residual < _RUNAWAY, self._second_order(start, reason))
+            review = _RETRY * (count + engine.typical_steps)
+
+    def _second_order(self, start: PrimalDual, reason: str) -> Iterator[Step]:
+        form, solver = self.problem.form, self.kkt.solver_at(start)
+        if InteriorPoint.supports(form, solver):
+            self._options.explain(
+                InteriorPoint.name, f"this is a linear or quadratic program, and {reason} ({solver.name})"
+            )
+            interior_point = InteriorPoint(self.kkt, start, self._options.tol)
+            yield from interior_point.steps()
+            start, reason = interior_point.best, "the steps before it stalled"
+        self._options.explain(AugmentedLagrangian.name_for(form), f"{reason} ({solver.name})")
+        yield from AugmentedLagrangian(self.kkt, start).steps()
+
+    def roles(self) -> str:
+        """As the splitting had them."""
+        is_whole = self.splitting is not None and self.working_set is None
+        return self.splitting.formulation.describe() if self.splitting and is_whole else self.problem.roles.describe()
+
+
+def _pays(spent: float, ahead: float, rival: float) -> bool:
+    """By the forecast; or else once the splitting has cost what its rival would, which at worst doubles the time."""
+    return (
+        (spent > rival and ahead > rival / _RETRY)
+        or spent > _RETRY * rival
+        or (ahead > rival and spent > _LEAST_OUTLAY * rival)
+    )
+
+
+def _evaluations_left(residuals: list[float], decades: float) -> float:
+    """At the rate of the later half of the run, with a decade to go at the least if the goal seems reached."""
+    first, middle, last = residuals[0], residuals[len(residuals) // 2], residuals[-1]
+    if not 0 < last < middle < math.inf:
+        return math.inf
+    left = decades - math.log10(first / last)
+    return (left if left > 0 else 1.0) / math.log10(middle / last) * len(residuals) / 2
+
+
+class PortfolioPlan(NamedTuple):
+    """For a portfolio by variance."""
+
+    active_set: bool = False  # Whether that engine runs at all,
+    at_once: bool = False  # whether it needs no guess from the splitting,
+    dual_newton: bool = False  # and whether Newton's method on the dual improves each guess first.
+
+
+def for_portfolio(curvature: Curvature, program: QuadraticProgram, options: Options, is_warm: bool) -> PortfolioPlan:
+    if _is_by_method(options):
+        return PortfolioPlan()
+    is_small = ActiveSetMethod.is_cheap(program)
+    # A few steps, or no time, buy only the splitting's first iterates.
+    at_once = (is_warm or (is_small and options.max_iter > GUESSING_EVALUATIONS)) and not options.out_of_time()
+    dual_newton = not is_small and DualNewton.supports(curvature)
+    options.explain(SPLITTING, "a few of its steps suggest which limits bind")
+    options.explain(ActiveSetMethod.name, "a quadratic program with few rows is one linear system, given what binds")
+    if dual_newton:
+        options.explain(DualNewton.name, "the dual of a factor model has an unknown only for each factor and row")
+    return PortfolioPlan(True, at_once, dual_newton)
+
+
+def nearest_by_newton(options: Options, has_smooth_dual: bool) -> bool:
+    """For a nearest matrix: whether Newton's method on the dual goes first (Qi and Sun, 2006)."""
+    if _is_by_method(options):
+        return False
+    options.explain(SPLITTING, "a step takes at most one eigendecomposition")
+    if has_smooth_dual:
+        options.explain("semismooth Newton", "the dual problem is smooth, with an unknown only for each fixed entry")
+    return has_smooth_dual
+
+
+def completion_on_factors(options: Options, needs_whole_matrix: bool) -> bool:
+    """For a completion: whether L-BFGS on the two factors runs between the thresholding steps."""
+    if _is_by_method(options):
+        return False
+    if needs_whole_matrix:
+        options.explain(SPLITTING, "bounds as constraints, and low penalties, need the whole matrix")
+        return False
+    options.explain(SPLITTING, "one thresholding step in each stage sets the rank")
+    options.explain(LBFGS.name, "at a fixed rank, a step on the factors takes one pass over the ratings")
+    return True
