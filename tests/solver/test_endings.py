@@ -7,8 +7,9 @@ import trisplit as ts
 
 _rng = np.random.default_rng(5)
 A, b = _rng.standard_normal((30, 20)), _rng.standard_normal(30)
-returns, square = _rng.normal(1e-3, 0.02, (300, 130)), np.corrcoef(A.T) + 0.5 * np.cos(np.outer(b[:20], b[:20]) * 9)
+square = np.corrcoef(A.T) + 0.5 * np.cos(np.outer(b[:20], b[:20]) * 9)
 ratings = np.where(_rng.random(A.shape) < 0.6, A, np.nan)
+returns = _rng.normal(1e-3, 0.02, (300, 130))  # With fewer assets a portfolio takes only one step.
 FIT = ts.LeastSquares(A, b)
 COUPLING = ts.Smooth(lambda x: FIT(x[0] + x[1]), lambda x: (FIT.gradient(x[0] + x[1]),) * 2)
 ENTRY_POINTS = {

@@ -16,6 +16,9 @@ from trisplit.terms.function import Minorant, value_off_domain
 
 FEASIBILITY = 0.1  # Of tol: the share of themselves by which a constraint's own constants may be missed.
 _GAIN = 2  # Missing a constraint gains its multiplier times the miss; this allows for the multiplier's own error.
+_UNRESOLVED = 1e-3  # Of the slopes that make the bound. A larger dual residual is hidden by multipliers that cancel.
+_RUN_OFF = 1e3  # Σ|y||K||x| is this many times the objective's parts once x or y has run off.
+_BARRIER_SHARE = 0.1  # Of a barrier's ⟨y, Kx⟩, which is what a run that has no optimum leaves of the gap.
 _COARSEST = 1e-6, 1e-4  # Of the size of the data, in double and in single precision. No larger gap is rounding.
 
 
@@ -62,13 +65,41 @@ def _dual(atoms: Sequence[Atom], multipliers: Sequence[Multiplier]) -> tuple[lis
             return [], np.zeros(0), f"the multiplier of {atom!r} is no slope of that term"
         minorants.append(found)
     residual, faulty = unbalanced(atoms, minorants) if atoms else (np.zeros(1), np.zeros(1, bool))
-    if faulty.any():
-        return (
-            minorants,
-            residual,
-            f"the multipliers do not balance: Σ Kᵀy reaches {np.abs(residual[faulty]).max():.3g}",
-        )
+    if faulty.any() or _is_hidden(atoms, minorants, residual):
+        return minorants, residual, f"the multipliers do not balance: Σ Kᵀy reaches {np.abs(residual).max():.3g}"
     return minorants, residual, ""
+
+
+def _is_hidden(atoms: Sequence[Atom], minorants: Sequence[Minorant], residual: Array) -> bool:
+    """Multipliers of constraints without a constant add nothing to the bound. Their rounding may not excuse it all."""
+    if not residual.any() or not any(atom.term.indicator for atom in atoms):
+        return False
+    needed = float(np.abs(residual).max()) / _UNRESOLVED
+    counted = [(atom, m) for atom, m in zip(atoms, minorants) if not atom.term.indicator or m.conjugate]
+    if any(np.abs(atom.adjoint(m.slope)).max() >= needed for atom, m in counted):
+        return False
+    return 0 < max((atom.adjoint_magnitude(m.magnitude).max() for atom, m in counted), default=0.0) < needed
+
+
+def _is_barrier(atom: Atom, image: Array, y: Array) -> bool:
+    """Whether its value is infinite at the edge of its domain, where y points."""
+    if atom.term.indicator or not atom.term.constrains or not y.any():
+        return False
+    edge = domain_atom(atom).term.prox_at(image + _RUN_OFF * norm(image) / norm(y) * y, 1.0)
+    return value_off_domain(atom.term, edge) == math.inf
+
+
+def _gap_beside_barriers(atoms: Sequence[Atom], point: Primal, minorants: Sequence[Minorant]) -> float:
+    """A barrier with no feasible point, or none that is best, sends y or x off until rounding hides its slope."""
+    rows = [row for row in zip(atoms, point.images, minorants) if not row[0].term.indicator]
+    pulls = [abs(dot(m.slope, z)) for atom, z, m in rows if _is_barrier(atom, z, m.slope)]
+    if not pulls:
+        return math.inf
+    at_zero = (abs(value_off_domain(atom.term, 0 * z)) for atom, z, _ in rows)
+    parts = abs(point.objective or 0.0) + sum(abs(dot(m.slope, z)) for _, z, m in rows)
+    parts += sum(value for value in at_zero if value < math.inf)
+    size = sum(dot(each.magnitude, magnitude) for each, magnitude in zip(minorants, point.magnitudes))
+    return _BARRIER_SHARE * sum(pulls) if size > _RUN_OFF * parts else math.inf
 
 
 def _gap_from_rounding(atoms: Sequence[Atom], point: Primal, minorants: Sequence[Minorant], stored: float) -> float:
@@ -142,6 +173,7 @@ def optimality(
         if lower > objective + gain + rounding + 4 * DOUBLE * abs(objective):
             fault = f"the bound {lower:.12g} is above the objective {objective:.12g}, which is a contradiction"
             return Finding(outside or fault, point)
+    allowed = min(allowed, _gap_beside_barriers(atoms, point, minorants))
     fault = outside or ("" if gap <= allowed else f"the gap is {gap:.3g}, and tol allows {allowed:.3g}")
     return Finding(fault, point, slopes, min(lower, objective), gap, allowed)
 

@@ -12,10 +12,12 @@ import numpy as np
 import scipy.sparse
 
 from trisplit._checks import Array
+from trisplit._linalg import DOUBLE
 from trisplit.linalg.equilibration import Coupling, balanced_columns
 from trisplit.terms.atom import Atom
 from trisplit.terms.decomposition import domain_atom
 
+_STRAY = 4 * DOUBLE  # Of that size. A row that misses a larger constant has a size of its own.
 _ATTAINED = 1e-3  # A bound counts if a row is within this share of it.
 
 
@@ -46,15 +48,19 @@ class Ties:
 
     def sizes(self, images: Sequence[Array] | Mapping[int, Array]) -> dict[int, Array]:
         """For each row of each atom that it covers."""
-        attained = []
+        attained, own = [], []
         for index, row in self._rows.items():
             image, bounds = images[index], np.zeros(row.shape)
             for probe in (image * (1 + _ATTAINED), image * (1 - _ATTAINED)):
                 nearest = row.term.prox_at(probe, 1.0)
                 bounds = np.where(nearest == probe, bounds, np.minimum(np.abs(nearest), np.abs(image)))
             attained.append(bounds.ravel())
+            nearest = row.term.prox_at(image, 1.0)
+            own.append(np.where(nearest == image, 0.0, np.abs(nearest)).ravel())
         units, groups = self._units_and_groups
         largest = np.zeros(groups.max() + 1)
         np.maximum.at(largest, groups, np.concatenate(attained) / np.where(units > 0, units, np.inf))
-        pieces = np.split(largest[groups] * units, np.cumsum([len(bounds) for bounds in attained])[:-1])
+        sizes = largest[groups] * units
+        sizes[np.concatenate(own) > _STRAY * sizes] = 0
+        pieces = np.split(sizes, np.cumsum([len(bounds) for bounds in attained])[:-1])
         return {i: size.reshape(row.shape) for (i, row), size in zip(self._rows.items(), pieces) if self.covers(i)}

@@ -123,7 +123,8 @@ class Pinball(_Kinked):
         if not 0 <= self.quantile <= 1:
             raise ValueError(f"quantile must be between 0 and 1, but is {self.quantile:g}")
         super().__init__(weight, center=self.center)
-        self._set_kink(self.center, self.weight * self.quantile, self.weight * (1 - self.quantile))
+        exact = self.weight.astype(float)
+        self._set_kink(self.center, exact * self.quantile, exact * (1 - self.quantile))
 
 
 class ElasticNet(_Entrywise):

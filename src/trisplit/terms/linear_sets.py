@@ -17,20 +17,16 @@ from trisplit._checks import (
     require_memory,
 )
 from trisplit._errors import InfeasibleError
-from trisplit._linalg import DOUBLE, dot, norm, svd
+from trisplit._linalg import dot
 from trisplit.linalg.complex import as_pairs, paired_matrix
 from trisplit.linalg.derivatives import Derivative, Jacobian, projector
+from trisplit.linalg.equations import Equations
 from trisplit.linalg.linear_maps import LinearMap, along_axis, dense
 from trisplit.linalg.matrix import Matrix
 from trisplit.terms.base import Composition, Expression, conjugate_by_rows
 from trisplit.terms.function import Conjugacy, StepSize
 from trisplit.terms.sets import Box, checked_bounds
 from trisplit.terms.term import Indicator
-
-_ROWS_CHECKED = 100  # Those that miss most.
-_LOOSEST = 2e-5  # Of its levels, by which a row may miss, even in single precision.
-_CANCELLATION = 1e4  # A level that was computed as Ax may have lost this many roundings of the others.
-_BALANCING_SWEEPS = 8  # Each about halves the decades between the longest and the shortest column.
 
 
 class Slab(Indicator):
@@ -106,27 +102,19 @@ class Affine(Indicator):
             self._dtype, self._paired = np.result_type(given, target), _paired_equations(given, target)
             return
         self._A, self._b = Matrix(A if scipy.sparse.issparse(A) else given, "A"), target.astype(float)
-        # The rank is read from balanced rows and columns, so that no unit makes a row look redundant.
-        rows, columns = _balancing(given.astype(float))
-        left, values, right = svd(given * rows * columns)
-        levels = target.reshape(len(target), -1) * rows
-        precision = float(max(np.finfo(given.dtype).eps, np.finfo(target.dtype).eps))
-        rank = int((values > np.finfo(given.dtype).eps * max(given.shape) * values[0]).sum())
-        reached = left[:, :rank].T @ levels
-        if _contradict(left[:, :rank], levels, precision):
-            raise InfeasibleError("Ax = b has no solution: some rows of A contradict each other")
-        self._independent, self._levels = right[:rank] / columns, reached / values[:rank, None]
-        self._combinations = rows * left[:, :rank] / values[:rank]  # The independent rows, from A's.
+        factors = Equations.of(given, target)
+        kept = factors.rows_to_keep(float(max(np.finfo(given.dtype).eps, np.finfo(target.dtype).eps)))
+        if kept is not None:
+            self._A, self._b = Matrix(given[kept].astype(float), "A"), self._b[kept]
+            factors = Equations.of(given[kept].astype(float), self._b)
+        self._independent = factors.right / factors.columns
+        self._levels = factors.left.T @ factors.levels / factors.values[:, None]
+        self._combinations = factors.rows * factors.left / factors.values  # The independent rows, from A's.
         # With its long rows first and pivoting, QR is accurate row by row.
-        order = np.argsort(columns)
+        order = np.argsort(factors.columns)
         basis, triangle, pivots = scipy.linalg.qr(self._independent.T[order], mode="economic", pivoting=True)
         self._basis = basis[np.argsort(order)]
         self._inverse = scipy.linalg.solve_triangular(triangle, self._basis.T)[np.argsort(pivots)].T
-        # The rows are as given, unless rounding left b off their range.
-        if precision > DOUBLE or norm(levels - left[:, :rank] @ reached) > len(target) * DOUBLE * norm(levels):
-            self._A = Matrix(self._independent if rank else np.zeros((1, given.shape[1])), "A")
-            self._b = (self._levels if rank else 0 * levels[:1]).reshape(-1, *target.shape[1:])
-            self._combinations = np.eye(len(self._b), rank)
 
     def _check_shape(self, shape: Shape) -> None:
         if math.prod(self.shape[1:]) > 1 or math.prod(shape) != self.shape[0]:
@@ -157,29 +145,5 @@ class Affine(Indicator):
         return self._paired or _paired_equations(dense(self._A.data), self._b)
 
 
-def _contradict(basis: Array, levels: Array, precision: float) -> bool:
-    """Whether the levels lie off the basis's span, each judged against those that its row is a combination of."""
-    misses = np.abs(levels - basis @ (basis.T @ levels))
-    if norm(misses) > math.sqrt(precision) * norm(levels):
-        return True
-    worst = np.argsort(-misses.max(axis=1))[:_ROWS_CHECKED]
-    combinations = -basis[worst] @ basis.T
-    combinations[np.arange(len(worst)), worst] += 1
-    rounding = max(_CANCELLATION * DOUBLE, 8 * precision) * norm(levels)
-    return bool(
-        (misses[worst] > min(math.sqrt(precision), _LOOSEST) * np.abs(combinations) @ np.abs(levels) + rounding).any()
-    )
-
-
 def _paired_equations(A: Array, b: Array) -> "Affine":
     return Affine(paired_matrix(np.kron(A, np.eye(b[0].size))), as_pairs(b).ravel())
-
-
-def _balancing(A: Array) -> tuple[Array, Array]:
-    """Factors, as a column and a row, that even out the sizes of A's rows and of its columns."""
-    roots, counts = np.sqrt(np.abs(A)), A != 0
-    rows, columns = np.ones(A.shape[0]), np.ones(A.shape[1])
-    for _ in range(_BALANCING_SWEEPS):
-        rows = np.maximum(counts.sum(axis=1), 1) / np.where(counts.any(axis=1), roots @ columns, 1)
-        columns = np.maximum(counts.sum(axis=0), 1) / np.where(counts.any(axis=0), rows @ roots, 1)
-    return rows[:, None] ** 2, columns**2

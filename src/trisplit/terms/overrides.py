@@ -1,5 +1,6 @@
 """A user's subclass of a built-in term is another function, of which the parent's shortcuts may be false."""
 
+import contextlib
 import copy
 import inspect
 import math
@@ -65,7 +66,9 @@ class Overridden(Expression):
             "prox": not parent.smooth or parent.proximable,
             "gradient": parent.smooth,
         }
-        inherits = all(inherited[role] and self._agrees(parent, role) for role in overridden)
+        trial = self._trial_shape(parent)
+        inherits = all(inherited[role] and trial and self._agrees(parent, role, trial) for role in overridden)
+        self._relied_on, self._tried = overridden if inherits else set(), {trial}
         usable = overridden | {role for role, exists in inherited.items() if exists and inherits}
         if not usable & {"prox", "gradient"}:
             raise TypeError(
@@ -80,17 +83,16 @@ class Overridden(Expression):
         for trait in self._written.intersection(_TRAITS):
             setattr(self, trait, getattr(term, trait))
 
-    def _agrees(self, parent: Expression, role: str) -> bool:
+    def _trial_shape(self, parent: Expression) -> Shape | None:
+        for shape in [self.shape] if self.shape is not None else _TRIAL_SHAPES:
+            with contextlib.suppress(ValueError):
+                parent._check_shape(shape)
+                return shape
+        return None
+
+    def _agrees(self, parent: Expression, role: str, shape: Shape) -> bool:
         """Values may differ by a constant."""
         rng, offsets = np.random.default_rng(0), []
-        for shape in [self.shape] if self.shape is not None else _TRIAL_SHAPES:
-            try:
-                parent._check_shape(shape)
-                break
-            except ValueError:
-                continue
-        else:
-            return False
         for scale in _TRIAL_SCALES:
             x = scale * rng.standard_normal(shape)
             if role == "value":
@@ -111,6 +113,13 @@ class Overridden(Expression):
 
     def _check_shape(self, shape: Shape) -> None:
         self.original._check_shape(shape)
+        for role in self._relied_on if shape not in self._tried else ():
+            if not self._agrees(as_parent(self.original), role, shape):
+                raise TypeError(
+                    f"on a variable of shape {shape}, the {role} of {self!r} is not its parent's, so the inherited "
+                    "methods are those of another function; subclass Term instead"
+                )
+        self._tried.add(shape)
 
     def value_at(self, x: Array) -> float:
         method = getattr(self.original, "value_at" if "value_at" in self._written else "__call__")

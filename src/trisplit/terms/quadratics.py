@@ -31,6 +31,7 @@ from trisplit.terms.function import Conjugacy, Minorant, StepSize
 from trisplit.terms.limits import Ramps, origin
 from trisplit.terms.term import Broadcasting, Term
 
+_OPERATOR_ROUNDINGS = 8  # An operator's entries come from a computation, which rounds more than once.
 _LARGEST_DENSE = 1000  # Up to this size a matrix's spectrum is found exactly, and an operator's entries.
 # An operator's convexity is tested for about this many seconds, and for at least this many products.
 _TESTING_TIME, _LEAST_TESTING_STEPS = 0.3, 200
@@ -116,13 +117,12 @@ class Quadratic(Term):
                     "Q is too large and too near to singular to be proved positive semidefinite; if it is AᵀA, use "
                     "LeastSquares(A, b), or else vouch for it by giving it as a linear operator"
                 )
+        elif size <= _LARGEST_DENSE:
+            is_convex = is_semidefinite(self._dense(), _OPERATOR_ROUNDINGS * precision)
         else:
             slack = ROUNDING * precision * self.lipschitz
-            if size <= _LARGEST_DENSE:
-                is_convex = self._spectrum_ends[0] >= -slack
-            else:
-                steps = max(_LEAST_TESTING_STEPS, int(_TESTING_TIME / self._cost))
-                is_convex = not slack or has_positive_curvature(lambda x: self.Q @ x + slack * x, size, steps)
+            steps = max(_LEAST_TESTING_STEPS, int(_TESTING_TIME / self._cost))
+            is_convex = not slack or has_positive_curvature(lambda x: self.Q @ x + slack * x, size, steps)
         if is_convex is False:
             lowest = self._spectrum_ends[0]
             eigenvalue = f"the eigenvalue {lowest:.6g}" if lowest < 0 else "a negative eigenvalue"

@@ -13,9 +13,10 @@ from trisplit._checks import (
     real_array,
 )
 from trisplit._errors import InfeasibleError
-from trisplit._linalg import dot, norm
+from trisplit._linalg import DOUBLE, ROUNDING, dot, norm
 from trisplit.linalg.derivatives import Derivative, Jacobian, averaging, projector
 from trisplit.linalg.linear_maps import differences
+from trisplit.linalg.semidefinite import Violation
 from trisplit.terms.base import Composition, Expression, conjugate_by_rows
 from trisplit.terms.complex import OfModuli
 from trisplit.terms.function import Conjugacy, PiecewiseQuadratic, StepSize
@@ -140,8 +141,8 @@ class Simplex(Indicator):
     def conjugate_near(self, y: Array) -> Conjugacy:
         return y, self.total * float(y.max())
 
-    def constants(self, y: Array) -> float:
-        return self.total / y.size
+    def constants(self, y: Array) -> Array:
+        return np.where(np.arange(y.size).reshape(y.shape) == y.argmax(), self.total, 0.0)
 
     def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return projector(self._project(v) > 0, np.ones(v.size))
@@ -169,6 +170,12 @@ class CappedSimplex(Broadcasting, Indicator):
 
     def _project(self, v: Array) -> Array:
         return project_capped_simplex(v, self.lower, self.upper, self.total)
+
+    def violation(self, x: Array, slack: Array, tol: float) -> Violation:
+        """Each bound is judged by its own entry, however large the others are."""
+        whole, clipped = super().violation(x, slack, tol), np.clip(x, self.lower, self.upper)
+        allowed = slack + tol * np.abs(clipped) + ROUNDING * DOUBLE * abs(self.total)
+        return whole._replace(excess=math.inf) if (np.abs(x - clipped) > allowed).any() else whole
 
     def conjugate_near(self, y: Array) -> Conjugacy:
         """The least of θ·total + the box's support at y − θ. The best θ is an entry of y."""

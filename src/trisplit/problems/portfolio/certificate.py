@@ -15,7 +15,7 @@ from trisplit.problems.portfolio.goal import Solution
 _FAR = 1e4  # A bound further off than this would magnify rounding, so curvature limits that move instead.
 _ROUNDING = 1e-15  # Of the sizes that the objective and the gap add up.
 _EXCUSED = 1e-11  # Of the scale. More rounding than this comes from positions that are running away.
-_LONGEST = 1e3  # Of Σ|w|. Nor may such positions pass off a slope as rounding.
+_LONGEST = 10  # Of Σ|w|. Nor may such positions pass off a slope as rounding.
 _NOTHING = 1e-24  # Of the scale: the rounding of a portfolio that holds nothing risky.
 
 
