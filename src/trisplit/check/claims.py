@@ -16,6 +16,7 @@ from trisplit.terms.function import Minorant, value_off_domain
 
 FEASIBILITY = 0.1  # Of tol: the share of themselves by which a constraint's own constants may be missed.
 _GAIN = 2  # Missing a constraint gains its multiplier times the miss; this allows for the multiplier's own error.
+_SUM_ROUNDINGS = 4  # That Kᵀy and the conjugates are charged, in units of the precision.
 _UNRESOLVED = 1e-3  # Of the slopes that make the bound. A larger dual residual is hidden by multipliers that cancel.
 _RUN_OFF = 1e3  # Σ|y||K||x| is this many times the objective's parts once x or y has run off.
 _BARRIER_SHARE = 0.1  # Of a barrier's ⟨y, Kx⟩, which is what a run that has no optimum leaves of the gap.
@@ -158,7 +159,7 @@ def optimality(
     # The residual and the rounding of each sum are charged to the bound.
     charge, gain = float(np.sum(np.abs(residual * x))), 0.0
     for atom, each, magnitude, violation in zip(atoms, minorants, point.magnitudes, point.violations):
-        charge += atom.precision * dot(each.magnitude, magnitude)
+        charge += _SUM_ROUNDINGS * atom.precision * dot(each.magnitude, magnitude)
         gain += _GAIN * float(np.sum(np.abs(each.slope) * violation.move))
     charge += DOUBLE * size_of_constants(atoms, minorants)
     lower, objective = -math.fsum(each.conjugate for each in minorants) - charge, point.objective

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import math
 from collections.abc import Hashable, Iterable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -63,9 +64,56 @@ class Expression(Function):
         """The function of a complex variable of this shape, on its real and imaginary parts, if it takes one."""
         return None
 
-    def _restricted(self, kept: Array, size: int) -> Expression | None:
-        """The function of these entries of a vector whose others are 0, up to a constant, if it can be had."""
-        return None
+    def restricted(self, kept: Array, size: int) -> Expression | None:
+        """The function of the entries ``kept`` of a vector whose others are 0, up to a constant; or ``None``.
+
+        It buys working sets. An entrywise term has it by default.
+        """
+        return Restricted(self, kept, size) if self.entrywise and self.proximable else None
+
+
+class Restricted(Expression):
+    """An entrywise term on some entries. The others are padded with zeros, unless a trial shows no need."""
+
+    entrywise = True
+
+    def __init__(self, term: Expression, kept: Array, size: int) -> None:
+        self.term, self._kept, self._size = term, kept, size
+        self.smooth, self.has_value, self.precision = term.smooth, term.has_value, term.precision
+        self.constrains, self.indicator = term.constrains, term.indicator
+        self._is_padded, trial = True, np.logspace(-4, 4, len(kept)) * np.resize([1.0, -1.0], len(kept))
+        padded = self.prox_at(trial, 1.0)
+        with contextlib.suppress(ValueError, IndexError):  # It holds an array with an entry for every variable.
+            self._is_padded = term.shape is not None or not np.array_equal(term.prox_at(trial, 1.0), padded)
+
+    def _wide(self, part: StepSize, fill: float = 0.0) -> Any:
+        if not self._is_padded or np.ndim(part) == 0:
+            return part
+        whole = np.full(self._size, fill)
+        whole[self._kept] = part
+        return whole
+
+    def _narrow(self, whole: StepSize) -> Any:
+        return np.asarray(whole)[self._kept] if self._is_padded and np.size(whole) == self._size else whole
+
+    def value_at(self, x: Array) -> float:
+        return self.term.value_at(self._wide(x))
+
+    def prox_at(self, v: Array, step: StepSize) -> Array:
+        return np.asarray(self._narrow(self.term.prox_at(self._wide(v), self._wide(step, 1.0))))
+
+    def gradient_at(self, x: Array) -> Array:
+        return np.asarray(self._narrow(self.term.gradient_at(self._wide(x))))
+
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
+        found = self.term.prox_derivative(self._wide(v), self._wide(step, 1.0))
+        if isinstance(found, np.ndarray):
+            return np.asarray(self._narrow(found))
+        return np.asarray(self._narrow(found(self._wide(np.ones(v.shape)))))
+
+    def corners(self) -> PiecewiseQuadratic | None:
+        inner = self.term.corners()
+        return inner and PiecewiseQuadratic(*map(self._narrow, inner))
 
 
 E = TypeVar("E", bound=Expression)
@@ -258,8 +306,8 @@ class Scaled(Wrapper):
         rows = self.term._rows(shape)
         return rows and rows._replace(outer=scaled(rows.outer, self.factor))
 
-    def _restricted(self, kept: Array, size: int) -> Expression | None:
-        inner = self.term._restricted(kept, size)
+    def restricted(self, kept: Array, size: int) -> Expression | None:
+        inner = self.term.restricted(kept, size)
         return inner and Scaled(inner, self.factor)
 
     def _on_pairs(self, shape: Shape) -> Expression | None:

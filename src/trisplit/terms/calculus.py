@@ -84,7 +84,7 @@ class Parabola(Expression):
     def curvature(self, shape: Shape) -> Array:
         return self._weights
 
-    def _restricted(self, kept: Array, size: int) -> Expression:
+    def restricted(self, kept: Array, size: int) -> Expression:
         return with_entries(self, kept, size)
 
 

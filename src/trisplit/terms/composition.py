@@ -84,7 +84,7 @@ class Composed(Wrapper):
         inner = self.term._on_pairs(K.out_shape)
         return inner and composed_on_pairs(inner, K, self._matrix)
 
-    def _restricted(self, kept: Array, size: int) -> Expression | None:
+    def restricted(self, kept: Array, size: int) -> Expression | None:
         K = self._map((size,))
         return Composed(self.term, K.on_columns(kept)) if K.explicit else None
 

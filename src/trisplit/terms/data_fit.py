@@ -155,7 +155,7 @@ class _DataFit(Term):
         K = self._map(self._data, shape) if isinstance(self._data, Matrix) else self._data.as_map(shape)
         return Composed(self._outer._recession(K.out_shape), K)
 
-    def _restricted(self, kept: Array, size: int) -> Expression | None:
+    def restricted(self, kept: Array, size: int) -> Expression | None:
         rows = self._rows((size,))
         return Composed(rows.outer, rows.K.on_columns(kept)) if rows and rows.K.explicit else None
 

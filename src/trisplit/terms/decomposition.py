@@ -112,5 +112,5 @@ def data_type(term: Expression, others: Iterable[DTypeLike | None]) -> DTypeLike
 
 def restricted(parts: Sequence[Part], kept: Array, size: int) -> Expression | None:
     """The sum as a function of some entries of a vector whose others are 0. Its parts match these one for one."""
-    terms = [term for part in parts if (term := part.whole._restricted(kept, size)) is not None]
+    terms = [term for part in parts if (term := part.whole.restricted(kept, size)) is not None]
     return Sum(terms) if len(terms) == len(parts) else None

@@ -1,4 +1,4 @@
-"""What a convex function can do. The methods, the finish and the certificates use nothing else."""
+"""What a convex function can do: a small core, and three optional protocols. The solver uses nothing else."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class PiecewiseQuadratic(NamedTuple):
         return self._replace(below=self.below - linear, above=self.above + linear, quadratic=self.quadratic + quadratic)
 
 
-class Function:
+class Core:
     """A closed convex function f. Its methods take float arrays, check nothing, and change no argument."""
 
     shape: Shape | None = None
@@ -61,12 +61,6 @@ class Function:
     """Whether its value is always 0 or +∞."""
     entrywise: bool = False
     """Whether it is a sum of functions of one entry each. Its prox then takes a step for each entry."""
-    constant_hessian: bool = False
-    """Whether it is a quadratic."""
-    exact_minorants: bool = False
-    """Whether :meth:`minorant` accounts for its rounding, which lets it stand in for the conjugate."""
-    takes_single: bool = False
-    """Whether its prox may be given float32, which speeds up the early iterations on a large array."""
     precision: float = DOUBLE
     """The relative rounding error of its arithmetic."""
 
@@ -82,6 +76,16 @@ class Function:
         """∇f(x), if f is smooth."""
         raise NotImplementedError
 
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+
+class Duality(Core):
+    """The optional protocol that buys a proof."""
+
+    exact_minorants: bool = False
+    """Whether :meth:`minorant` accounts for its rounding, which lets it stand in for the conjugate."""
+
     def conjugate_near(self, y: Array) -> Conjugacy | None:
         """(u, f*(u)), where f*(u) = supₓ ⟨u, x⟩ − f(x), and u is y or else a nearby point at which f* is finite.
 
@@ -92,29 +96,6 @@ class Function:
     def conjugate_prox(self, v: Array, step: float) -> Array:
         """The prox of f*, by Moreau's identity unless the term knows a quicker way."""
         return np.asarray(v - step * self.prox_at(v / step, 1 / step))
-
-    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
-        """The derivative of the prox in v: its diagonal, or a function that multiplies a direction by it.
-
-        At a kink either side's will do. It buys a quicker Newton finish than these finite differences.
-        """
-        return by_differences(lambda point: self.prox_at(point, step), v)
-
-    def hessian_at(self, x: Array) -> Jacobian:
-        """The derivative of the gradient, in the same forms."""
-        return by_differences(self.gradient_at, x)
-
-    def step_pattern(self, steps: Array) -> Array | None:
-        """The array nearest to these steps that the prox takes in place of one number; ``None`` if there is none.
-
-        The prox with an array of steps minimises f(x) + Σ (xᵢ − vᵢ)²/(2·stepᵢ). It lets data come in mixed units.
-        A step of 0 is one that is not known.
-        """
-        return steps if self.entrywise else None
-
-    def corners(self) -> PiecewiseQuadratic | None:
-        """f's bounds and kinks, if those are all there is to it. They buy a finish that no guess of them can slow."""
-        return None
 
     def minorant(self, x: Array, move: Array) -> Minorant:
         """An affine function below a smooth f, with a slope near ∇f(x) + ∇²f(x)·move."""
@@ -146,6 +127,35 @@ class Function:
         level = dot(normal, nearest) if found is None else found[1]
         return Violation(np.abs(normal), excess * distance / (dot(np.abs(normal), slack) + tol * abs(level) + _TINY))
 
+
+class SecondOrder(Core):
+    """The optional protocol that buys quicker second-order engines."""
+
+    constant_hessian: bool = False
+    """Whether it is a quadratic."""
+
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
+        """The derivative of the prox in v: its diagonal, or a function that multiplies a direction by it.
+
+        At a kink either side's will do. It buys quicker Newton steps than these finite differences.
+        """
+        return by_differences(lambda point: self.prox_at(point, step), v)
+
+    def hessian_at(self, x: Array) -> Jacobian:
+        """The derivative of the gradient, in the same forms."""
+        return by_differences(self.gradient_at, x)
+
+    def corners(self) -> PiecewiseQuadratic | None:
+        """f's bounds and kinks, if those are all there is to it. They let the interior point take it."""
+        return None
+
+
+class Hints(Core):
+    """The optional protocol that guides steps and plans."""
+
+    takes_single: bool = False
+    """Whether its prox may be given float32, which speeds up the early iterations on a large array."""
+
     @property
     def lipschitz(self) -> float | None:
         """A Lipschitz constant of the gradient, or ``None`` if none is known."""
@@ -155,16 +165,25 @@ class Function:
         """A bound on the diagonal of the Hessian, broadcastable to ``shape``, if one is known."""
         return self.lipschitz
 
-    def cost(self, shape: Shape) -> float:
-        """Roughly the seconds that a prox or a gradient takes. It decides when a Newton step is worth its price."""
-        return (4 if self.entrywise else 12) * (CALL + PASS * math.prod(shape))
-
     def strong_convexity(self) -> float:
         """A modulus of strong convexity; 0 if none is known."""
         return 0.0
 
-    def __repr__(self) -> str:
-        return type(self).__name__
+    def step_pattern(self, steps: Array) -> Array | None:
+        """The array nearest to these steps that the prox takes in place of one number; ``None`` if there is none.
+
+        The prox with an array of steps minimises f(x) + Σ (xᵢ − vᵢ)²/(2·stepᵢ). It lets data come in mixed units.
+        A step of 0 is one that is not known.
+        """
+        return steps if self.entrywise else None
+
+    def cost(self, shape: Shape) -> float:
+        """Roughly the seconds that a prox or a gradient takes. It decides when a Newton step is worth its price."""
+        return (4 if self.entrywise else 12) * (CALL + PASS * math.prod(shape))
+
+
+class Function(Duality, SecondOrder, Hints):
+    """The core, with a default for every optional protocol."""
 
 
 def value_off_domain(term: Function, x: Array) -> float:

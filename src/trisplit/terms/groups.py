@@ -102,7 +102,7 @@ class GroupL2(Term):
     def _on_pairs(self, shape: Shape) -> Expression:
         return self._from_checked([np.ravel(2 * group[:, None] + [0, 1]) for group in self.groups], self.weight)
 
-    def _restricted(self, kept: Array, size: int) -> Expression | None:
+    def restricted(self, kept: Array, size: int) -> Expression | None:
         places = np.full(size, -1)
         places[kept] = np.arange(len(kept))
         members = places[self._indices]

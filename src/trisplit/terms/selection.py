@@ -110,10 +110,10 @@ class OnSlice(Wrapper):
         inner = self.term._on_pairs(positions.shape)
         return inner and OnSlice(inner, np.unravel_index(positions, shape))
 
-    def _restricted(self, kept: Array, size: int) -> Expression | None:
+    def restricted(self, kept: Array, size: int) -> Expression | None:
         positions = self._positions((size,))
         _, inside, places = np.intersect1d(positions, kept, assume_unique=True, return_indices=True)
-        inner = self.term._restricted(inside, len(positions)) if len(inside) and positions.ndim == 1 else None
+        inner = self.term.restricted(inside, len(positions)) if len(inside) and positions.ndim == 1 else None
         return inner and OnSlice(inner, places)
 
 

@@ -203,7 +203,7 @@ class _Ball(Indicator):
     def __init__(self, radius: float = 1.0) -> None:
         self.radius = non_negative(radius, "radius")
 
-    def _restricted(self, kept: Array, size: int) -> Expression:
+    def restricted(self, kept: Array, size: int) -> Expression:
         return self
 
 

@@ -255,7 +255,7 @@ class Broadcasting(Term):
         if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1])):
             super()._check_shape(shape)
 
-    def _restricted(self, kept: Array, size: int) -> Expression | None:
+    def restricted(self, kept: Array, size: int) -> Expression | None:
         return with_entries(self, kept, size) if self.entrywise else None
 
 
