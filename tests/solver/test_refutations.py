@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import trisplit as ts
@@ -106,3 +107,28 @@ def test_a_slight_arbitrage_is_no_rounding():
     twins = np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1.0]])
     with pytest.raises(ValueError, match="without end"):
         ts.markowitz(mean=[0.1, 0.1 + 1e-10, 0.3], cov=twins, bounds=(None, None), risk_aversion=1)
+
+
+@pytest.mark.parametrize(
+    ("objective", "optimum"),
+    [
+        (ts.NonNegative().on([0]).of(np.eye(2)).along(1) + ts.SquaredDistance([[1, -4], [-5, 6.0]]), 12.5),
+        (ts.L1().on([0]).of(np.eye(2)).along(1) + ts.SquaredDistance([[3, 4], [5, 6.0]]), 7),
+        (ts.Box(1, 2).on([0]).on([0, 1]).along(1) + ts.Box(-2, -1).on((0, 1)) + ts.SquaredL2(np.ones((2, 2))), 1.5),
+        (ts.Box(0, 1).on([0]).of(np.eye(2)).along(1) + ts.Linear([[0, 0], [1, 0.0]]), 0),
+        (ts.Huber().on([0]).conjugate() + ts.SquaredDistance([3, 4.0]), 10.5),
+    ],
+)
+def test_a_term_on_a_slice_keeps_its_place_inside_other_terms(objective, optimum):
+    result = solve(objective)
+    assert result.success
+    assert result.objective == pytest.approx(optimum, abs=1e-6)
+
+
+def test_a_restored_point_is_tested_again_where_nothing_is_proved():
+    K, z = np.array([[1, 1, -2], [-2, -2, -2.0]]), np.array([1, 2, -1.0])
+    M = scipy.sparse.csr_array([[-2, 0, 0], [0, 1, 2], [1, 1, -2], [1, -1, 1.0]])
+    block = ts.Simplex().of(K) + ts.Box(-1, 2).conjugate().tilt(0, 2.0).of(M)
+    coupling = ts.Smooth(lambda b: 0.5 * np.sum((b[0] - b[1] - z) ** 2), lambda b: (b[0] - b[1] - z, b[1] + z - b[0]))
+    result = ts.minimize_blocks(coupling, (block, block), (np.zeros(3), np.zeros(3)))
+    assert result.objective == pytest.approx(5.4733333, rel=2e-6)

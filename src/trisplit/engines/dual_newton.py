@@ -106,7 +106,7 @@ class _Dual:
 
 
 class DualNewton:
-    """From a guess to one that has, as a rule, the right active set. A step costs a pass over the loadings."""
+    """For factor models. From a guess to one that has, as a rule, the right active set."""
 
     name = "dual Newton"
 

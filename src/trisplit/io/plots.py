@@ -142,9 +142,24 @@ def plot(
 ) -> "Figure":
     """Draw a result: its weights, frontier, changes, choice of penalty, or else its convergence.
 
-    Returns a Matplotlib figure, and saves it if ``path`` is given. ``periods_per_year`` annualises a frontier.
-    A ``chosen`` portfolio is marked on it, and its weights are drawn beside it.
+    Parameters
+    ----------
+    result
+        Of any solve.
+    path
+        A file to save the figure in.
+    periods_per_year
+        It annualises a frontier.
+    chosen
+        A portfolio to mark on a frontier, with its weights drawn beside it.
 
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure.
+
+    Examples
+    --------
     >>> import trisplit as ts
     >>> plot(ts.markowitz(cov=[[1.0, 0.0], [0.0, 2.0]])).axes[0].get_title()
     '2 of 2 assets held'

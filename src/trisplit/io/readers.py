@@ -50,11 +50,27 @@ def read_returns(
 ) -> Labelled:
     """A frame of simple returns, pₜ/pₜ₋₁ − 1, from a file of prices or returns, or from several joined on their dates.
 
-    ``kind`` is ``"prices"``, ``"returns"``, ``"relatives"`` or ``"percent"``. ``risk_free`` names a column to take out
-    of the assets. The frame's ``attrs`` hold ``kind``, ``periods_per_year`` and ``risk_free``, that column's mean. The
-    other keywords are ``encoding``, ``delimiter``, ``decimal``, ``header``, ``row_labels``, ``day_first``, ``sheet``,
-    ``table`` and ``missing``.
+    Parameters
+    ----------
+    path
+        One file or several.
+    kind
+        ``"prices"``, ``"returns"``, ``"relatives"`` or ``"percent"``; by default it is recognised.
+    exclude, risk_free
+        Columns to leave out; and a column of risk-free returns, which is no asset.
+    layout, price
+        How the table is laid out, and which of several columns of prices to use.
+    **reading
+        The hints ``encoding``, ``delimiter``, ``decimal``, ``header``, ``row_labels``, ``day_first``, ``sheet``,
+        ``table`` and ``missing``.
 
+    Returns
+    -------
+    pandas.DataFrame
+        Its ``attrs`` hold ``kind``, ``periods_per_year`` and ``risk_free``, that column's mean.
+
+    Examples
+    --------
     >>> import trisplit as ts
     >>> ts.read_returns("examples/data/prices.csv").attrs["periods_per_year"]
     252
@@ -76,9 +92,24 @@ def read_ratings(
 ) -> Ratings:
     """The observed cells of a file of triplets or of a wide table, as (user, item, rating).
 
-    ``layout`` is ``"triplets"`` or ``"wide"``, and ``columns`` names the three columns of triplets. The other
-    keywords are those of :func:`read_returns`.
+    Parameters
+    ----------
+    path
+        The file.
+    layout
+        ``"triplets"`` or ``"wide"``; by default it is recognised.
+    columns
+        The names of the three columns of triplets.
+    **reading
+        Hints, as for :func:`read_returns`.
 
+    Returns
+    -------
+    Ratings
+        For :func:`complete_matrix`.
+
+    Examples
+    --------
     >>> import trisplit as ts
     >>> float(ts.read_ratings("examples/data/ratings.csv").values.max())
     5.0
@@ -94,8 +125,20 @@ def read_ratings(
 def read_matrix(path: PathLike, **reading: Unpack[Reading]) -> Labelled:
     """A square matrix as a frame, with Zᵢⱼ = Zⱼᵢ where only one is given, and NaN where neither is.
 
-    Rows and columns without names count from 1. The keywords are those of :func:`read_returns`.
+    Parameters
+    ----------
+    path
+        The file.
+    **reading
+        Hints, as for :func:`read_returns`.
 
+    Returns
+    -------
+    pandas.DataFrame
+        Rows and columns without names count from 1.
+
+    Examples
+    --------
     >>> import trisplit as ts
     >>> ts.read_matrix("examples/data/correlation.csv").shape
     (5, 5)

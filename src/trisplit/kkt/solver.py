@@ -85,7 +85,10 @@ class KKTSolver:
         return self._inverse(right.ravel()).reshape(right.shape)
 
     def solve(self, right: Array, accuracy: float) -> Array:
-        """The solution, with a residual of ``accuracy`` times ``right``, in the preconditioner's norm."""
+        """The solution, with a residual of ``accuracy`` times ``right``, in the preconditioner's norm.
+
+        SciPy's ``cg`` stops in the Euclidean norm, which depends on the units, and goes on past negative curvature.
+        """
         direction = self.precondition(right)
         if self._exact:
             return direction

@@ -1,4 +1,7 @@
-"""What a sparse factorisation will cost, found without starting it."""
+"""What a sparse factorisation will cost, found without starting it.
+
+qdldl orders only inside a factorisation that cannot be stopped, and SciPy offers no minimum-degree ordering by itself.
+"""
 
 import math
 

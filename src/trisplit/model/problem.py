@@ -53,7 +53,7 @@ class Problem:
                 return np.outer(sides, sides)
         return np.asarray(np.exp2(np.round(np.log2(scaling))))
 
-    def parabola_weights(self) -> Array | None:
+    def diagonal_hessian(self) -> Array | None:
         """h's curvature, if it is a strongly convex parabola that lets the dual problem replace a product space."""
         smooth, g = [atom for atom in self.form.atoms if atom.smooth], self.roles.g
         if self.has_given_roles or not (self.roles.lifted and smooth):

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from trisplit._checks import Shape, real_array
+from trisplit._checks import ArrayLike, Shape, real_array
 from trisplit.model.roles import roles_of_parts
 from trisplit.solve.driver import warn_unless_converged
 from trisplit.solve.minimize import solve_statement
@@ -26,15 +26,29 @@ from trisplit.terms.term import Sum, Term
 def minimize_blocks(
     coupling: Smooth | None,
     terms: Sequence[Term | Split | None] | Mapping[Any, Term | Split | None],
-    x0: Sequence[Any] | Mapping[Any, Any],
+    x0: Sequence[ArrayLike] | Mapping[Any, ArrayLike],
     **keywords: Unpack[Keywords],
 ) -> Result:
     """Minimise φ(x₁, …, xₘ) + Σ (fᵢ(xᵢ) + gᵢ(xᵢ)) over blocks of any shapes.
 
-    ``x0`` is a tuple or dict of arrays, and ``result.x`` has the same form. ``terms`` gives each block
-    a sum of terms, a :class:`Split` or ``None``. ``coupling`` is a :class:`Smooth` whose functions take
-    the tuple or dict, and whose gradient returns one. The other options are those of :func:`minimize`.
+    Parameters
+    ----------
+    coupling
+        φ: a :class:`Smooth` whose functions take the tuple or dict of blocks, and whose gradient returns one.
+    terms
+        For each block a sum of terms, a :class:`Split` or ``None``.
+    x0
+        A tuple or dict of arrays.
+    **keywords
+        The options of :func:`minimize`.
 
+    Returns
+    -------
+    Result
+        Its ``x`` has the form of ``x0``.
+
+    Examples
+    --------
     >>> import numpy as np, trisplit as ts
     >>> miss = lambda x: x["a"] + x["b"] - 3
     >>> phi = ts.Smooth(lambda x: 0.5 * (miss(x) ** 2).sum(), lambda x: dict(a=miss(x), b=miss(x)))

@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from trisplit._checks import Array, function, positive, real_array
+from trisplit._checks import Array, ArrayLike, MatrixLike, function, positive, real_array
 from trisplit._linalg import DOUBLE, SINGLE, eigvalsh, norm
 from trisplit.linalg.linear_maps import lanczos
 from trisplit.linalg.matrix import Matrix
@@ -47,18 +47,34 @@ class _Cocoercive(Smooth):
 def find_zero(
     resolvent_a: Resolvent | None,
     resolvent_b: Resolvent | None,
-    q: Callable[[Array], Any] | None,
-    x0: Any,
+    q: Callable[[Array], ArrayLike] | None,
+    x0: ArrayLike,
     *,
     cocoercivity: float | None,
     **keywords: Unpack[Keywords],
 ) -> Result:
     """Find x with 0 ∈ Ax + Bx + Qx, for maximally monotone A and B and a β-cocoercive Q.
 
-    A resolvent is called as ``resolvent(v, step)`` and returns (I + step·A)⁻¹v. An operator given as
-    ``None`` is 0. ``cocoercivity`` is β, or ``None`` to estimate it. ``x`` lies exactly in the domain
-    of B, and ``objective`` is ``None``. The other options are those of :func:`minimize`.
+    Parameters
+    ----------
+    resolvent_a, resolvent_b
+        Functions of ``(v, step)`` that return (I + step·A)⁻¹v, and the same for B. ``None`` is the operator 0.
+    q
+        x ↦ Qx, or ``None``.
+    x0
+        A start.
+    cocoercivity
+        β, or ``None`` to estimate it.
+    **keywords
+        The options of :func:`minimize`.
 
+    Returns
+    -------
+    Result
+        Its ``x`` lies exactly in the domain of B, and its ``objective`` is ``None``.
+
+    Examples
+    --------
     >>> import trisplit as ts
     >>> rotation = ts.linear_resolvent([[0.0, 1.0], [-1.0, 0.0]])
     >>> cone = ts.normal_cone(ts.NonNegative())
@@ -80,6 +96,18 @@ def find_zero(
 def subdifferential(term: Term) -> Resolvent:
     """The resolvent of ∂term, which is its prox.
 
+    Parameters
+    ----------
+    term
+        Any term with a prox.
+
+    Returns
+    -------
+    Resolvent
+        A function of ``(v, step)``, for :func:`find_zero`.
+
+    Examples
+    --------
     >>> import trisplit as ts
     >>> subdifferential(ts.L1())([3.0, -0.5], 1.0)
     array([2., 0.])
@@ -92,6 +120,18 @@ def subdifferential(term: Term) -> Resolvent:
 def normal_cone(constraint: Term) -> Resolvent:
     """The resolvent of the normal cone of a set, which is the projection onto it.
 
+    Parameters
+    ----------
+    constraint
+        A set from the catalogue.
+
+    Returns
+    -------
+    Resolvent
+        A function of ``(v, step)``, for :func:`find_zero`.
+
+    Examples
+    --------
     >>> import trisplit as ts
     >>> normal_cone(ts.Box(0, 1))([3.0, -0.5], 1.0)
     array([1., 0.])
@@ -101,9 +141,23 @@ def normal_cone(constraint: Term) -> Resolvent:
     return constraint.prox
 
 
-def linear_resolvent(M: Any, offset: Any = 0.0) -> Resolvent:
+def linear_resolvent(M: MatrixLike, offset: ArrayLike = 0.0) -> Resolvent:
     """The resolvent of x ↦ Mx + offset, for a dense or sparse M with xᵀMx ≥ 0. M need not be symmetric.
 
+    Parameters
+    ----------
+    M
+        A square matrix.
+    offset
+        A number or a vector.
+
+    Returns
+    -------
+    Resolvent
+        A function of ``(v, step)``, for :func:`find_zero`.
+
+    Examples
+    --------
     >>> linear_resolvent([[0.0, 1.0], [-1.0, 0.0]])([1.0, 1.0], 1.0)
     array([0., 1.])
     """

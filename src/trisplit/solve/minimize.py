@@ -42,14 +42,36 @@ def minimize(
 ) -> Result:
     """Minimise a sum of convex terms, or a :class:`Split` f + g + h.
 
-    ``converged`` means that ``gap``, a proved bound on objective − optimum, is within ``tol`` of the
-    objective, and that each row of the constraints holds to ``tol``/10 of its own size.
+    ``converged`` means that ``gap``, a proved bound on objective − optimum, is within ``tol`` of the objective or at
+    the level of rounding, and that x meets the constraints. :func:`verify` checks that afresh. A run that does not
+    converge returns its best point and emits a :class:`ConvergenceWarning`.
 
-    ``x0`` is needed only if no term knows the variable's shape. ``max_iter`` counts evaluations of the
-    splitting map and Newton steps, and ``time_limit`` is in seconds. ``warm_start`` is an earlier
-    result. ``callback`` receives an :class:`Iterate` and may return ``True`` to stop. A run that does
-    not converge returns its best point and emits a :class:`ConvergenceWarning`.
+    Parameters
+    ----------
+    objective
+        A sum of terms, or a :class:`Split` that fixes the roles.
+    x0
+        A start. It is needed only if no term knows the variable's shape.
+    method
+        A splitting method such as ``IFDR()``, which then runs alone. By default the engines are chosen for you.
+    tol
+        The relative gap to prove.
+    max_iter, time_limit
+        The most steps, of all engines together, and the most seconds.
+    warm_start
+        An earlier result.
+    callback
+        It receives an :class:`Iterate` after each step, and may return ``True`` to stop.
+    progress, verbose
+        Show a progress bar; log each engine, why it was chosen, and each stopping test. Both go to standard error.
 
+    Returns
+    -------
+    Result
+        With ``x``, ``status``, ``objective``, ``gap``, ``lower_bound`` and the multipliers.
+
+    Examples
+    --------
     >>> import trisplit as ts
     >>> result = ts.minimize(ts.SquaredDistance([0.7, 0.5]) + ts.Simplex())
     >>> result.x.round(6), result.success

@@ -1,6 +1,5 @@
 """The options that every solving function shares."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -81,14 +80,23 @@ class Options:
         return self.clock.remaining() <= 0
 
 
+def shows_keywords(*defaults: type, without: str = "") -> Callable[[F], F]:
+    """Spell out a function's ``**keywords`` for ``help()`` and ``inspect``, from the classes of their defaults."""
+
+    def decorate(solve: F) -> F:
+        signature = inspect.signature(solve)
+        own = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
+        shared = [
+            each.replace(kind=each.KEYWORD_ONLY)
+            for holder in (*defaults, Options)
+            for each in inspect.signature(holder).parameters.values()
+            if each.name != without and (holder is not Options or each.name in Keywords.__optional_keys__)
+        ]
+        solve.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+        return solve
+
+    return decorate
+
+
 def shows_options(solve: F) -> F:
-    """Spell out a function's ``**keywords`` for ``help()`` and ``inspect``."""
-    signature = inspect.signature(solve)
-    own = [parameter for parameter in signature.parameters.values() if parameter.kind is not parameter.VAR_KEYWORD]
-    shared = [
-        inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=option.default, annotation=option.type)
-        for option in dataclasses.fields(Options)
-        if option.name in Keywords.__optional_keys__
-    ]
-    solve.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
-    return solve
+    return shows_keywords()(solve)

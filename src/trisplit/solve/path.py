@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any, Unpack
 
-from trisplit._checks import function
+from trisplit._checks import ArrayLike, function
 from trisplit.solve.driver import warn_unless_converged
 from trisplit.solve.minimize import solve
 from trisplit.solve.options import Keywords, Options, shows_options
@@ -16,14 +16,29 @@ from trisplit.terms.term import Term
 def minimize_path(
     objective: Callable[[Any], Term | Split],
     values: Iterable[Any],
-    x0: Any = None,
+    x0: ArrayLike | None = None,
     **keywords: Unpack[Keywords],
 ) -> list[Result]:
     """Minimise ``objective(value)`` for each value in turn, each run starting where the last one ended.
 
-    Go from the heaviest penalty to the lightest. ``max_iter`` is for each run and ``time_limit`` for
-    the whole path, which ends early if a run is stopped or reaches it.
+    Parameters
+    ----------
+    objective
+        A function from a value to a sum of terms.
+    values
+        Go from the heaviest penalty to the lightest.
+    x0
+        A start for the first run.
+    **keywords
+        The options of :func:`minimize`. ``max_iter`` is for each run and ``time_limit`` for the whole path.
 
+    Returns
+    -------
+    list of Result
+        One for each value. The path ends early if a run is stopped or out of time.
+
+    Examples
+    --------
     >>> import trisplit as ts
     >>> fit = ts.SquaredDistance([3.0, 1.0])
     >>> [r.x.round(4).tolist() for r in minimize_path(lambda weight: fit + ts.L1(weight), [2.0, 0.5])]

@@ -1,20 +1,24 @@
-"""Which engine runs, and why. Every such choice is made here, from a model of costs and never from the clock.
+"""Which engine runs, and why.
+
+The choices rest on a model of costs, so that runs repeat exactly; only a time limit can rule an engine out by the
+clock. A ready-made problem asks the function for its kind below, and then starts those engines on its own formulation.
+The stopping test may also use an engine, to project a point or to seek a certificate, but that moves no iterate.
 
 | Problem                  | When                                         | Engine                                   |
 |--------------------------|----------------------------------------------|------------------------------------------|
 | any                      | a ``method`` is given                        | splitting by that method, and no other   |
 | a sum of terms           | at first                                     | splitting                                |
-|                          | a wide problem whose answer is mostly 0      | the same plan, on a working set          |
+|                          | it is wide, and starts with most entries 0   | the same plan, on a working set          |
 |                          | the splitting is forecast to cost more, and  |                                          |
 |                          |   it is an LP or QP that can be factorised   | interior point, then as below            |
 |                          |   otherwise                                  | augmented Lagrangian (Newton, if smooth) |
 | a portfolio by variance  | up to 128 assets, or from a nearby solution  | active set                               |
 |                          | more assets                                  | splitting for a guess, then active set   |
 |                          | a factor model with few factors              | dual Newton between those two            |
-|                          | the active set fails four times              | as a sum of terms                        |
+|                          | the active set fails on four such guesses    | as a sum of terms                        |
 | any other portfolio      | always                                       | as a sum of terms                        |
-| nearest correlation      | its dual is smooth                           | semismooth Newton, then splitting        |
-| any other nearest matrix | always                                       | splitting                                |
+| nearest correlation      | its dual is smooth                           | semismooth Newton on that dual           |
+| any nearest matrix       | otherwise, or if Newton's method stalls      | splitting                                |
 | matrix completion        | the paper's problem, if it fits              | splitting                                |
 |                          | other priors, or too many cells              | splitting sets the rank, L-BFGS between  |
 | a table's normal model   | always                                       | EM                                       |
@@ -50,6 +54,7 @@ PROGRAM_REVIEW = 4  # The splitting hardly ever finishes a portfolio's linear pr
 _DECADES = 7.0  # By which the splitting's residual has to fall, as a rule.
 _LEAST_OUTLAY = 0.05  # Of the other engine's cost. Until the splitting has used this much, its rate is not believed.
 _RETRY = 4  # An engine that stalled is tried again when the splitting has run this many times as long.
+_DISTRUST = 4  # The most that the splitting may spend, in units of its rival's cost.
 _ITERATIVE = 4  # Without a factorisation, an engine needs this many times the steps.
 _RUNAWAY = 1e100  # An engine that takes such a step is given up, and proves nothing about the problem.
 GUESSING_EVALUATIONS = 2  # Of the splitting map, for a first guess at a portfolio's active set.
@@ -78,7 +83,7 @@ class SumPlan:
         if problem.has_given_roles:
             return self._splitting_first(x, earlier, _GIVEN_ROLES_REVIEW)
         if self.hands_over and WorkingSet.supports(problem, x):
-            options.explain(WorkingSet.name, "most entries are held at 0, so a few columns at a time are enough")
+            options.explain(WorkingSet.name, "the problem is wide and starts sparse, so a few columns may be enough")
             self.working_set = WorkingSet(problem, options.tol, self._on_a_subproblem)
             return self.working_set.steps(x, earlier)
         return self._splitting_first(x, earlier)
@@ -110,6 +115,7 @@ class SumPlan:
             review = count + max(4, count // 4)
             spent = math.inf if is_certain else count * Splitting.step_cost(form)
             ahead = _evaluations_left(residuals, decades) * Splitting.step_cost(form)
+            # Until a KKT solver is chosen, the rival's cost is only a floor.
             rival = rival or AugmentedLagrangian.typical_steps * SWEEPS_PER_STEP * form.sweep_cost
             # The splitting seldom finishes a large program, so for those the choice of a KKT solver is not put off.
             if not _pays(spent, ahead, rival) or not (form.is_quadratic_program or spent > choosing_cost(form)):
@@ -144,12 +150,11 @@ class SumPlan:
 
 
 def _pays(spent: float, ahead: float, rival: float) -> bool:
-    """By the forecast; or else once the splitting has cost what its rival would, which at worst doubles the time."""
-    return (
-        (spent > rival and ahead > rival / _RETRY)
-        or spent > _RETRY * rival
-        or (ahead > rival and spent > _LEAST_OUTLAY * rival)
-    )
+    """Whether to hand over, from the modelled seconds that the splitting has used, still needs, and its rival needs."""
+    if ahead > rival:
+        return spent > _LEAST_OUTLAY * rival
+    # A forecast that keeps promising a quick end is believed only for so long.
+    return spent > (rival if ahead > rival / _DISTRUST else _DISTRUST * rival)
 
 
 def _evaluations_left(residuals: list[float], decades: float) -> float:

@@ -183,8 +183,14 @@ class SumTermination(Termination):
         if x is None:
             assessment.error = assessment.infeasibility = 2 * self._tol
         elif x is not assessment.x:
-            restored = primal(self._form.atoms, x, 0.0).objective
-            assessment.x, assessment.objective = x, assessment.objective if restored == math.inf else restored
+            # The conditions were tested where x was, so the move counts as an error.
+            restored, scaling = primal(self._form.atoms, x, 0.0).objective, self._form.column_scaling
+            if restored is not None and assessment.objective is not None and restored < math.inf:
+                moved = abs(restored - assessment.objective) / (evaluation.size + _TINY)
+                assessment.objective = restored
+            else:
+                moved = norm((x - assessment.x) / scaling) / (norm(x / scaling) + _TINY)
+            assessment.x, assessment.error = x, max(assessment.error, 0.0 if self._only_constraints else moved)
 
     def _residual(self, step: Step, evaluation: Evaluation) -> float:
         return 0.0 if self._only_constraints else self._kkt_residuals.error(step, evaluation)

@@ -34,6 +34,7 @@ class Expression(Function):
 
     _homogeneous: bool = False  # f(t x) = t f(x) for t > 0.
     _bounded: bool = False  # Its domain is bounded.
+    _uniform: bool = False  # It applies one function to every entry, so takes an array of any shape.
     _dtype: DTypeLike | None = None  # The type of the term's data, if it has any; the answer keeps it.
     _token: Hashable = None  # Tells a user's term from every other, and survives pickling.
 
@@ -223,6 +224,7 @@ class Wrapper(Expression):
         self.indicator, self.constrains = term.indicator, term.constrains
         self._homogeneous, self.has_value, self.precision = term._homogeneous, term.has_value, term.precision
         self.constant_hessian, self._bounded = term.constant_hessian, term._bounded
+        self._uniform = term._uniform
 
     @property
     def lipschitz(self) -> float | None:

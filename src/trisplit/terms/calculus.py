@@ -100,7 +100,7 @@ class _WithArray(Wrapper):
             self.shape = self.array.shape
         if self.shape is not None:
             self._check_shape(self.shape)
-        self._homogeneous = False
+        self._homogeneous, self._uniform = False, self._uniform and self.shape is None
 
     def _check_shape(self, shape: Shape) -> None:
         self.term._check_shape(shape)
@@ -293,7 +293,7 @@ class Conjugate(Wrapper):
     def _domain(self) -> Expression | None:
         """The slopes that the term has are the set whose support function is its recession function."""
         shape = self.shape or ()
-        recession = recession_of(self.term, shape) if shape or self.entrywise else None
+        recession = recession_of(self.term, shape) if shape or self._uniform else None
         return (
             Conjugate(recession) if recession is not None and recession._homogeneous and recession.proximable else None
         )

@@ -17,7 +17,7 @@ class Composed(Wrapper):
 
     def __init__(self, term: Expression, K: MatrixLike | LinearMap, shape: Shape | None = None) -> None:
         super().__init__(term)
-        self.proximable = self.entrywise = self._bounded = False
+        self.proximable = self.entrywise = self._bounded = self._uniform = False
         self._maps: dict[Shape, LinearMap] = {}
         self._matrix: Matrix | None = None
         if isinstance(K, LinearMap):

@@ -20,6 +20,17 @@ def _value_of(value: Callable[[Array], float] | None, x: Array, owner: str) -> f
 class Smooth(Term):
     """A convex function given by its value and gradient. The Lipschitz constant is estimated if absent.
 
+    Parameters
+    ----------
+    value
+        x ↦ f(x), or ``None``.
+    gradient
+        x ↦ ∇f(x).
+    lipschitz
+        Of the gradient.
+
+    Examples
+    --------
     >>> import numpy as np, trisplit as ts
     >>> log_cosh = ts.Smooth(lambda x: np.log(np.cosh(x)).sum(), np.tanh, lipschitz=1.0)
     >>> log_cosh.gradient([0.0])
@@ -62,6 +73,15 @@ class Proximable(Term):
 
     Without ``value``, a result's ``objective`` is ``None``.
 
+    Parameters
+    ----------
+    prox
+        It should cope with any positive step.
+    value
+        x ↦ f(x), or ``None``.
+
+    Examples
+    --------
     >>> import numpy as np, trisplit as ts
     >>> positive_part = ts.Proximable(lambda v, step: v - np.clip(v, 0, step), lambda x: x[x > 0].sum())
     >>> positive_part.prox([3.0, -1.0], 1.0)

@@ -186,6 +186,17 @@ def _signs(y: ArrayLike) -> Array:
 class LeastSquares(_DataFit):
     """½ Σ weightsᵢ ‖aᵢᵀx − bᵢ‖². With a column of b for each of several outputs, x has one too.
 
+    Parameters
+    ----------
+    A
+        A dense or sparse matrix, or a linear operator, with a row for each sample.
+    b
+        A target for each row.
+    weights
+        A non-negative weight for each row; by default 1.
+
+    Examples
+    --------
     >>> LeastSquares([[1.0, 0.0], [0.0, 2.0]], [1.0, 0.0])([0.0, 1.0])
     2.5
     """
@@ -244,6 +255,19 @@ class LeastSquares(_DataFit):
 class HuberLoss(_DataFit):
     """Σ weightsᵢ huber(aᵢᵀx − bᵢ), where huber(r) is r²/2 up to |r| = threshold and linear beyond.
 
+    Parameters
+    ----------
+    A
+        A dense or sparse matrix, or a linear operator, with a row for each sample.
+    b
+        A target for each row.
+    threshold
+        A positive number.
+    weights
+        A non-negative weight for each row; by default 1.
+
+    Examples
+    --------
     >>> HuberLoss([[1.0]], [0.0], threshold=1.0)([3.0])
     2.5
     """
@@ -256,6 +280,17 @@ class HuberLoss(_DataFit):
 class Logistic(_DataFit):
     """Σ weightsᵢ log(1 + exp(−yᵢ aᵢᵀx)), for labels y = ±1.
 
+    Parameters
+    ----------
+    A
+        A dense or sparse matrix, or a linear operator, with a row for each sample.
+    y
+        A label for each sample.
+    weights
+        A non-negative weight for each row; by default 1.
+
+    Examples
+    --------
     >>> round(Logistic([[1.0]], [1])([0.0]), 4)
     0.6931
     """
@@ -267,6 +302,17 @@ class Logistic(_DataFit):
 class SquaredHinge(_DataFit):
     """Σ weightsᵢ max(0, 1 − yᵢ aᵢᵀx)², for labels y = ±1.
 
+    Parameters
+    ----------
+    A
+        A dense or sparse matrix, or a linear operator, with a row for each sample.
+    y
+        A label for each sample.
+    weights
+        A non-negative weight for each row; by default 1.
+
+    Examples
+    --------
     >>> SquaredHinge([[1.0]], [-1])([1.0])
     4.0
     """
@@ -278,6 +324,17 @@ class SquaredHinge(_DataFit):
 class Multinomial(_DataFit):
     """Σ weightsᵢ (log Σₖ exp(aᵢᵀXₖ) − aᵢᵀX_yᵢ), for classes y = 0, 1, …; X has a column for each class.
 
+    Parameters
+    ----------
+    A
+        A dense or sparse matrix, or a linear operator, with a row for each sample.
+    y
+        A label for each sample.
+    weights
+        A non-negative weight for each row; by default 1.
+
+    Examples
+    --------
     >>> round(Multinomial([[1.0], [2.0]], [0, 1])([[0.0, 0.0]]), 4)
     1.3863
     """

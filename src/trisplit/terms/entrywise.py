@@ -79,6 +79,15 @@ class _Kinked(_Entrywise):
 class L1(_Kinked):
     """Σ weightᵢ |xᵢ − centerᵢ|.
 
+    Parameters
+    ----------
+    weight
+        Non-negative: one number, or an array that broadcasts against x.
+    center
+        A number, or an array that broadcasts against x.
+
+    Examples
+    --------
     >>> L1([1.0, 2.0], center=1.0).prox([3.0, -1.0], 0.5)
     array([2.5, 0. ])
     """
@@ -99,6 +108,15 @@ class L1(_Kinked):
 class Hinge(_Kinked):
     """Σ weightᵢ max(0, 1 − yᵢxᵢ), for labels y = ±1. ``Hinge(y).of(A)`` is the loss of a linear SVM.
 
+    Parameters
+    ----------
+    y
+        A label for each sample.
+    weight
+        Non-negative: one number, or an array that broadcasts against x.
+
+    Examples
+    --------
     >>> Hinge([1, -1])([0.5, 1.0])
     2.5
     """
@@ -114,6 +132,17 @@ class Hinge(_Kinked):
 class Pinball(_Kinked):
     """Σ weightᵢ max(q·rᵢ, (q − 1)·rᵢ) with r = center − x. ``Pinball(q, b).of(A)`` fits the q-quantile.
 
+    Parameters
+    ----------
+    quantile
+        q, from 0 to 1.
+    center
+        A number, or an array that broadcasts against x.
+    weight
+        Non-negative: one number, or an array that broadcasts against x.
+
+    Examples
+    --------
     >>> Pinball(0.75, center=[2.0, 2.0])([0.0, 3.0])
     1.75
     """
@@ -130,6 +159,15 @@ class Pinball(_Kinked):
 class ElasticNet(_Entrywise):
     """l1·‖x‖₁ + ½·l2·‖x‖².
 
+    Parameters
+    ----------
+    l1
+        A non-negative number.
+    l2
+        A non-negative number.
+
+    Examples
+    --------
     >>> ElasticNet(1.0, 1.0).prox([3.0, 0.5], 1.0)
     array([1., 0.])
     """
@@ -160,6 +198,15 @@ class ElasticNet(_Entrywise):
 class Huber(_Entrywise):
     """Σ weightᵢ huber(xᵢ), where huber(x) is x²/2 up to |x| = threshold and linear beyond.
 
+    Parameters
+    ----------
+    threshold
+        A positive number.
+    weight
+        Non-negative: one number, or an array that broadcasts against x.
+
+    Examples
+    --------
     >>> Huber(1.0).prox([0.5, 1.5, 3.0], 1.0)
     array([0.25, 0.75, 2.  ])
     """
@@ -218,6 +265,13 @@ class _OnPositive(_Entrywise):
 class LogBarrier(_OnPositive):
     """−Σ weightᵢ log xᵢ, on x > 0.
 
+    Parameters
+    ----------
+    weight
+        Non-negative: one number, or an array that broadcasts against x.
+
+    Examples
+    --------
     >>> LogBarrier().prox([0.0], 4.0)
     array([2.])
     """
@@ -242,6 +296,13 @@ class LogBarrier(_OnPositive):
 class Entropy(_OnPositive):
     """Σ weightᵢ xᵢ log xᵢ, on x ≥ 0: the negative entropy.
 
+    Parameters
+    ----------
+    weight
+        Non-negative: one number, or an array that broadcasts against x.
+
+    Examples
+    --------
     >>> Entropy()([1.0, 0.0])
     0.0
     """
@@ -271,6 +332,15 @@ class Entropy(_OnPositive):
 class KL(Entropy):
     """Σ weightᵢ (xᵢ log(xᵢ/pᵢ) − xᵢ + pᵢ), on x ≥ 0: the divergence from a positive reference p.
 
+    Parameters
+    ----------
+    reference
+        p: a number, or an array that broadcasts against x.
+    weight
+        Non-negative: one number, or an array that broadcasts against x.
+
+    Examples
+    --------
     >>> KL([0.5, 0.5])([0.5, 0.5])
     0.0
     """

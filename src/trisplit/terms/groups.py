@@ -43,6 +43,15 @@ class GroupL2(Term):
 
     Indices count along the flattened variable. ``weight`` is one number, or one for each group.
 
+    Parameters
+    ----------
+    groups
+        Lists of indices.
+    weight
+        A non-negative number. Or one for each group.
+
+    Examples
+    --------
     >>> GroupL2([[0, 1], [1, 2]])([3.0, 4.0, 0.0])
     9.0
     """
@@ -129,6 +138,17 @@ class GroupL2(Term):
 class SparseGroupL2(Sum):
     """l1·‖x‖₁ + Σ weight_g ‖x[g]‖₂: few groups, and few entries within them.
 
+    Parameters
+    ----------
+    groups
+        Lists of indices.
+    weight
+        A non-negative number. Or one for each group.
+    l1
+        A non-negative number.
+
+    Examples
+    --------
     >>> SparseGroupL2([[0, 1]], weight=1.0, l1=1.0)([3.0, 4.0])
     12.0
     """

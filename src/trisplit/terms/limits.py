@@ -32,7 +32,7 @@ class Ramps(Expression):
             np.where(floored, 0, -math.inf), np.where(capped, 0, math.inf), 0.0, below, above
         )
         self.constrains = bool(floored.any() or capped.any())
-        self.indicator = not (above.any() or below.any())
+        self.indicator, self._uniform = not (above.any() or below.any()), not self._left.ndim
 
     def __repr__(self) -> str:
         return "the orthant" if self.indicator else "the slopes at infinity"

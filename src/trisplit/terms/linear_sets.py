@@ -32,6 +32,15 @@ from trisplit.terms.term import Indicator
 class Slab(Indicator):
     """{x : lower ≤ ⟨a, x⟩ ≤ upper}.
 
+    Parameters
+    ----------
+    a
+        An array shaped like x.
+    lower, upper
+        Numbers, which may be infinite.
+
+    Examples
+    --------
     >>> Slab([1.0, 1.0], 0, 1).prox([2.0, 1.0])
     array([1., 0.])
     """
@@ -73,6 +82,15 @@ class Slab(Indicator):
 class HalfSpace(Slab):
     """{x : ⟨a, x⟩ ≤ b}. For several rows use ``Box(None, b).of(A)``.
 
+    Parameters
+    ----------
+    a
+        An array shaped like x.
+    b
+        A number.
+
+    Examples
+    --------
     >>> HalfSpace([1.0, 0.0], 1.0).prox([3.0, 2.0])
     array([1., 2.])
     """
@@ -84,6 +102,15 @@ class HalfSpace(Slab):
 class Affine(Indicator):
     """{x : Ax = b}. Rows may be redundant. A is factorised; for a huge one use ``Box(b, b).of(A)``.
 
+    Parameters
+    ----------
+    A
+        A dense or sparse matrix.
+    b
+        A level for each row, or a column of them for each column of x.
+
+    Examples
+    --------
     >>> Affine([[1.0, 1.0], [2.0, 2.0]], [1.0, 2.0]).prox([0.0, 0.0])
     array([0.5, 0.5])
     """

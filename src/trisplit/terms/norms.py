@@ -44,6 +44,13 @@ class Weighted(Term):
 class L2(Weighted):
     """weight·‖x‖₂; the Frobenius norm of a matrix.
 
+    Parameters
+    ----------
+    weight
+        A non-negative number.
+
+    Examples
+    --------
     >>> L2().prox([3.0, 4.0], 2.5)
     array([1.5, 2. ])
     """
@@ -74,6 +81,13 @@ class L2(Weighted):
 class MaxNorm(Weighted):
     """weight·maxᵢ |xᵢ|.
 
+    Parameters
+    ----------
+    weight
+        A non-negative number.
+
+    Examples
+    --------
     >>> MaxNorm().prox([3.0, 1.0], 1.0)
     array([2., 1.])
     """
@@ -97,6 +111,15 @@ class MaxNorm(Weighted):
 class SumLargest(Weighted):
     """weight times the sum of the k largest entries (with their signs).
 
+    Parameters
+    ----------
+    k
+        How many entries count.
+    weight
+        A non-negative number.
+
+    Examples
+    --------
     >>> SumLargest(2)([1.0, -5.0, 3.0])
     4.0
     """
@@ -137,6 +160,13 @@ class SumLargest(Weighted):
 class SortedL1(Term):
     """Σ weightsᵢ |x|₍ᵢ₎, where |x|₍₁₎ is the largest magnitude and the weights do not increase (SLOPE).
 
+    Parameters
+    ----------
+    weights
+        One for each entry, non-negative.
+
+    Examples
+    --------
     >>> SortedL1([2.0, 1.0])([1.0, -3.0])
     7.0
     """

@@ -40,6 +40,15 @@ _TESTING_TIME, _LEAST_TESTING_STEPS = 0.3, 200
 class SquaredDistance(Parabola, Broadcasting):
     """½ Σ weightsᵢ (xᵢ − zᵢ)². A 0/1 array of weights measures only some entries.
 
+    Parameters
+    ----------
+    z
+        The point.
+    weights
+        Non-negative: one number, or an array that broadcasts against x.
+
+    Examples
+    --------
     >>> SquaredDistance([1.0, 2.0])([1.0, 0.0])
     2.0
     """
@@ -57,6 +66,13 @@ class SquaredDistance(Parabola, Broadcasting):
 class SquaredL2(SquaredDistance):
     """½·weight·‖x‖², the ridge penalty.
 
+    Parameters
+    ----------
+    weight
+        Non-negative: one number, or an array that broadcasts against x.
+
+    Examples
+    --------
     >>> SquaredL2(2.0)([3.0, 4.0])
     25.0
     """
@@ -68,6 +84,13 @@ class SquaredL2(SquaredDistance):
 class Linear(Parabola, Broadcasting):
     """⟨c, x⟩.
 
+    Parameters
+    ----------
+    c
+        The costs, which broadcast against x.
+
+    Examples
+    --------
     >>> Linear([1.0, -2.0])([3.0, 1.0])
     1.0
     """
@@ -82,6 +105,15 @@ class Linear(Parabola, Broadcasting):
 class Quadratic(Term):
     """½xᵀQx + qᵀx, for a positive semidefinite Q: dense, sparse or an operator.
 
+    Parameters
+    ----------
+    Q
+        One that is not positive semidefinite is refused.
+    q
+        A vector; by default 0.
+
+    Examples
+    --------
     >>> Quadratic([[2.0, 0.0], [0.0, 4.0]], [1.0, 0.0])([1.0, 1.0])
     4.0
     """

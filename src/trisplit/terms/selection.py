@@ -24,7 +24,7 @@ class OnSlice(Wrapper):
 
     def __init__(self, term: Expression, index: Index) -> None:
         super().__init__(term)
-        self.index, self.shape, self._bounded = index, None, False
+        self.index, self.shape, self._bounded, self._uniform = index, None, False, False
         self._positions_by_shape: dict[Shape, Array] = {}
 
     def __repr__(self) -> str:
@@ -123,6 +123,7 @@ class AlongAxis(Wrapper):
     def __init__(self, term: Expression, axis: int) -> None:
         super().__init__(term)
         self.axis, self.shape, self.entrywise = count(axis, "axis", minimum=-64), None, False
+        self._uniform = False
 
     def __repr__(self) -> str:
         return f"{self.term!r}.along({self.axis})"
@@ -204,7 +205,7 @@ class AlongAxis(Wrapper):
             norm_bound=K.norm,
             entries=(lambda: along_axis(K.matrix, shape, self.axis)) if K.explicit else None,
         )
-        outer = outer if outer.entrywise and outer.shape is None else AlongAxis(outer, self.axis)
+        outer = outer if outer._uniform else AlongAxis(outer, self.axis)
         return Composition(outer, each_line, multipliers and (lambda y: self._on_lines(multipliers, y)))
 
     def cost(self, shape: Shape) -> float:

@@ -57,6 +57,13 @@ def _pressed_bounds(y: Array, lower: Array, upper: Array) -> Array:
 class Box(Broadcasting, Indicator):
     """{x : lower ≤ x ≤ upper}. A bound is a number or an array, and may be infinite or ``None``.
 
+    Parameters
+    ----------
+    lower, upper
+        Numbers or arrays, which may be infinite.
+
+    Examples
+    --------
     >>> Box(0, 1).prox([-1.0, 0.5, 2.0])
     array([0. , 0.5, 1. ])
     """
@@ -104,6 +111,15 @@ class NonNegative(Box):
 class FixedEntries(Box):
     """{x : x[mask] = values[mask]}, for a boolean mask. The other values are ignored and may be NaN.
 
+    Parameters
+    ----------
+    mask
+        True where x is fixed.
+    values
+        A number, or an array like the mask.
+
+    Examples
+    --------
     >>> FixedEntries([True, False], [5.0, 0.0]).prox([1.0, 2.0])
     array([5., 2.])
     """
@@ -121,6 +137,13 @@ class FixedEntries(Box):
 class Simplex(Indicator):
     """{x : x ≥ 0, Σx = total}.
 
+    Parameters
+    ----------
+    total
+        A number.
+
+    Examples
+    --------
     >>> Simplex().prox([1.0, 0.5, -1.0])
     array([0.75, 0.25, 0.  ])
     """
@@ -151,6 +174,15 @@ class Simplex(Indicator):
 class CappedSimplex(Broadcasting, Indicator):
     """{x : lower ≤ x ≤ upper, Σx = total}.
 
+    Parameters
+    ----------
+    total
+        A number.
+    lower, upper
+        Numbers or arrays, which may be infinite.
+
+    Examples
+    --------
     >>> CappedSimplex(0.5).prox([3.0, 0.0, 0.0])
     array([0.5 , 0.25, 0.25])
     """
@@ -210,6 +242,13 @@ class _Ball(Indicator):
 class L1Ball(_Ball):
     """{x : ‖x‖₁ ≤ radius}.
 
+    Parameters
+    ----------
+    radius
+        A non-negative number.
+
+    Examples
+    --------
     >>> L1Ball(1.0).prox([2.0, -1.5])
     array([ 0.75, -0.25])
     """
@@ -230,6 +269,13 @@ class L1Ball(_Ball):
 class L2Ball(_Ball):
     """{x : ‖x‖₂ ≤ radius}; ``.shift(center)`` moves it.
 
+    Parameters
+    ----------
+    radius
+        A non-negative number.
+
+    Examples
+    --------
     >>> L2Ball(1.0).prox([3.0, 4.0])
     array([0.6, 0.8])
     """
@@ -293,6 +339,13 @@ class SecondOrderCone(_VectorCone):
 class Monotone(_VectorCone):
     """{x : x₁ ≤ x₂ ≤ …}, or the reverse.
 
+    Parameters
+    ----------
+    increasing
+        ``False`` reverses the order.
+
+    Examples
+    --------
     >>> Monotone().prox([1.0, 3.0, 2.0])
     array([1. , 2.5, 2.5])
     """
@@ -319,6 +372,13 @@ class Monotone(_VectorCone):
 class SquaredDistanceToSet(Envelope):
     """½ dist(x, C)², for a constraint C: a soft version of it.
 
+    Parameters
+    ----------
+    constraint
+        A set from the catalogue.
+
+    Examples
+    --------
     >>> SquaredDistanceToSet(Box(0, 1))([3.0, 0.5])
     2.0
     """

@@ -101,6 +101,13 @@ class _Congruent(_OfSquareMatrix):
 class Nuclear(_OfMatrix, Weighted):
     """weight·Σ σᵢ(X), the sum of the singular values.
 
+    Parameters
+    ----------
+    weight
+        A non-negative number.
+
+    Examples
+    --------
     >>> Nuclear()([[3.0, 0.0], [0.0, -2.0]])
     5.0
     """
@@ -131,6 +138,13 @@ class Nuclear(_OfMatrix, Weighted):
 class Spectral(_OfMatrix, Weighted):
     """weight·σ₁(X), the largest singular value.
 
+    Parameters
+    ----------
+    weight
+        A non-negative number.
+
+    Examples
+    --------
     >>> round(Spectral()([[3.0, 0.0], [0.0, -2.0]]), 9)
     3.0
     """
@@ -157,6 +171,13 @@ class Spectral(_OfMatrix, Weighted):
 class NegLogDet(_Congruent):
     """−weight·log det X, on symmetric positive definite matrices.
 
+    Parameters
+    ----------
+    weight
+        A non-negative number.
+
+    Examples
+    --------
     >>> NegLogDet().prox([[0.0]], 4.0)
     array([[2.]])
     """
@@ -212,6 +233,13 @@ class PSD(_Congruent, Indicator):
 class Spectraplex(_OfSquareMatrix, Indicator):
     """{X ⪰ 0 : trace X = total}; density matrices, for a total of 1.
 
+    Parameters
+    ----------
+    total
+        A number.
+
+    Examples
+    --------
     >>> Spectraplex()([[0.5, 0.0], [0.0, 0.5]])
     0.0
     """
@@ -241,6 +269,13 @@ class Spectraplex(_OfSquareMatrix, Indicator):
 class NuclearBall(_OfMatrix, Indicator):
     """{X : Σ σᵢ(X) ≤ radius}.
 
+    Parameters
+    ----------
+    radius
+        A non-negative number.
+
+    Examples
+    --------
     >>> NuclearBall(1.0)([[2.0, 0.0], [0.0, 0.0]])
     inf
     """

@@ -12,6 +12,17 @@ class Split:
 
     The solution ``x`` lies exactly in the domain of g. Any role may be left out.
 
+    Parameters
+    ----------
+    f
+        A term that is used by its prox.
+    g
+        Another.
+    h
+        A smooth term.
+
+    Examples
+    --------
     >>> import trisplit as ts
     >>> split = ts.Split(f=ts.L1(), g=ts.Box(0, 1), h=ts.SquaredDistance([3.0, 1.5, -1.0]))
     >>> ts.minimize(split).x.round(4)

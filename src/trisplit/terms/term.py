@@ -248,7 +248,7 @@ class Broadcasting(Term):
         except ValueError:
             shapes = " and ".join(f"{name} {p.shape}" for name, p in parameters.items())
             raise ValueError(f"the shapes of {shapes} do not match") from None
-        self.shape = shape or None
+        self.shape, self._uniform = shape or None, self.entrywise and not shape
 
     def _check_shape(self, shape: Shape) -> None:
         own = self.shape or ()

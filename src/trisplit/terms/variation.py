@@ -218,6 +218,17 @@ class TotalVariation(_FromParts):
 
     For a colour image of shape (height, width, 3), take ``axes=(0, 1)``.
 
+    Parameters
+    ----------
+    weight
+        A non-negative number.
+    isotropic
+        Whether the differences along the axes count by their joint length.
+    axes
+        The axes to take differences along.
+
+    Examples
+    --------
     >>> TotalVariation().prox([0.0, 3.0], 1.0)
     array([1., 2.])
     >>> TotalVariation(axes=1)([[0.0, 3.0], [9.0, 8.0]])
@@ -263,6 +274,15 @@ class TotalVariation(_FromParts):
 class TrendFilter(_FromParts):
     """weight·‖Δ^(degree + 1) x‖₁ along the first axis, which favours piecewise polynomials of that degree.
 
+    Parameters
+    ----------
+    weight
+        A non-negative number.
+    degree
+        Of the polynomials.
+
+    Examples
+    --------
     >>> TrendFilter(degree=1)([0.0, 1.0, 2.0, 1.0])
     2.0
     """

@@ -46,7 +46,7 @@ class Splitting:
         problem, roles = self._problem, self._problem.roles
         if self._method is not None:
             return formulate(roles, problem.form.precision)
-        if (weights := problem.parabola_weights()) is not None:
+        if (weights := problem.diagonal_hessian()) is not None:
             return Dual(roles, weights)
         quick = None if roles.h is None else running_gradient(roles.h)
         return formulate(roles, problem.form.precision, problem.splitting_scale(), quick)

@@ -29,6 +29,18 @@ def max_inertia(step: float, lipschitz: float, relaxation: float = 1.0) -> float
     With α = 2/(4 − γL), τ is allowed if some δ > τ²(1 + τ)/(1 − τ²) gives
     αλ < (δ − τ(τ + τ² + τδ)) / (δ(1 + τ + τ² + τδ)). Where no positive τ is allowed, the result is 0.
 
+    Parameters
+    ----------
+    step, lipschitz, relaxation
+        γ, L and λ.
+
+    Returns
+    -------
+    float
+        The supremum of τ.
+
+    Examples
+    --------
     >>> round(max_inertia(step=1.0, lipschitz=1.0), 4)
     0.1896
     """

@@ -134,19 +134,37 @@ def complete_matrix(
 ) -> CompletionResult:
     """Minimise ½Σ(Xᵢⱼ − dataᵢⱼ)² over the observed cells + penalty·‖Z‖_*, where X = B + F·Z·Gᵀ.
 
-    ``data`` is an array or frame with NaN for missing cells, a SciPy sparse matrix whose stored
-    entries (zeros too) are the observations, or :class:`Ratings`. B is the mean plus row and column
-    biases with a ridge, or 0 with ``biases=False``. The ``prior`` sets F and G:
+    B is the mean plus row and column biases with a ridge. The ``prior`` sets F and G:
 
     - ``"plain"``: the identity, as in the paper. The biases are fitted first, and ``bounds`` are constraints.
     - ``"weighted"``: diag(count^−¼), which shrinks rows and columns with few cells less.
     - ``"pattern"``: that, beside 20 traits that say who rated what.
 
-    The last two fit the biases jointly, and clip predictions to ``bounds``. ``row_features`` and
-    ``column_features`` are frames by identifier, of numbers or text, and add further traits. ``penalty=None``
-    is chosen on held-out cells, and so is ``prior=None`` unless a penalty or ``biases=False`` makes it
-    plain. The run stops on a proved ``gap``. The other options are those of :func:`minimize`.
+    The last two fit the biases jointly, and clip predictions to ``bounds``.
 
+    Parameters
+    ----------
+    data
+        An array or frame with NaN for missing cells, a SciPy sparse matrix whose stored entries (zeros too) are the
+        observations, or :class:`Ratings`.
+    penalty, prior
+        ``None`` is chosen on held-out cells. With a penalty or ``biases=False``, the default prior is plain.
+    bounds
+        (lower, upper) for the cells.
+    biases
+        ``False`` makes B zero.
+    row_features, column_features
+        Frames by identifier, of numbers or text, which add further traits.
+    **keywords
+        The options of :func:`minimize`.
+
+    Returns
+    -------
+    CompletionResult
+        With the completed matrix, the ``model`` and a proved ``gap``.
+
+    Examples
+    --------
     >>> nan = float("nan")
     >>> result = complete_matrix([[2.0, nan], [nan, 3.0]], penalty=1.0, biases=False)
     >>> round(result.objective, 4), result.x.diagonal().round(2)

@@ -97,6 +97,18 @@ def fitted_of(model: CompletionModel) -> Fitted:
 def load_model(path: str | os.PathLike[str]) -> CompletionModel:
     """Read a model that :meth:`CompletionModel.save` wrote. Nothing in the file is executed.
 
+    Parameters
+    ----------
+    path
+        The model's file, of any version.
+
+    Returns
+    -------
+    CompletionModel
+        Ready to predict.
+
+    Examples
+    --------
     >>> import os, tempfile, trisplit as ts
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     ts.complete_matrix([[2.0, 2.0], [2.0, 2.0]], penalty=1.0).save(os.path.join(folder, "m.npz"))

@@ -18,6 +18,17 @@ _SAMPLE, _FEWEST_CELLS = 1000, 8  # Rows that are looked at, and the cells that 
 class Ratings:
     """Observations as triplets, with identifiers of any kind, for :func:`complete_matrix`.
 
+    Parameters
+    ----------
+    rows
+        The row, such as a user, of each observation.
+    columns
+        Its column, such as an item.
+    values
+        Its value.
+
+    Examples
+    --------
     >>> import trisplit as ts
     >>> ratings = Ratings(rows=["ann", "ann", "bo"], columns=["tea", "jam", "tea"], values=[5, 1, 4])
     >>> ts.complete_matrix(ratings, penalty=1.0).x.shape

@@ -88,10 +88,23 @@ def impute(table: MatrixLike, *, mark: bool = False, report: bool = False) -> La
     the rest of its row, in the standardised columns: its conditional mean under a fitted normal
     distribution, and a low-rank completion. The mix and its settings are chosen on held-out cells.
 
-    ``mark`` adds a true-or-false column ``NAME_filled`` for each column that had gaps. With ``report``
-    the result is a pair, whose second part has a row for each numeric column: the cells ``filled``,
-    the held-out ``rmse``, and the ``rmse_of_mean`` that filling with the column's mean would have.
+    Parameters
+    ----------
+    table
+        A frame or an array, with NaN for the gaps.
+    mark
+        Add a true-or-false column ``NAME_filled`` for each column that had gaps.
+    report
+        Also return a row for each numeric column: the cells ``filled``, the held-out ``rmse``, and the ``rmse_of_mean``
+        that filling with the column's mean would have.
 
+    Returns
+    -------
+    frame or array
+        The filled table, or a pair of it and the report.
+
+    Examples
+    --------
     >>> table = [[metres, 100.0 * metres] for metres in range(1, 40)] + [[12, float("nan")]]
     >>> impute(table)[-1].round()
     array([  12., 1200.])

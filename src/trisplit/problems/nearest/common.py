@@ -19,8 +19,8 @@ from trisplit.solve.options import Options
 from trisplit.solve.result import Result, resume_of, with_resume
 
 BYTES_PER_ENTRY = 160  # The iterates, Anderson's history and LAPACK's workspace.
-_FIRST_ROUGH_LOOK = 5
-_MOST_ROUGH_PROOFS = 3  # Then single precision is what keeps the gap open.
+_FIRST_TEST_IN_SINGLE = 5
+_MOST_SINGLE_PROOFS = 3  # Then single precision is what keeps the gap open.
 _AT_ROUNDING, _SETTLED = 8, 1e-13  # A gap within this many roundings, and a move this small beside the matrix.
 _OTHER_SCALE = 100  # A warm start this much larger is from another problem, and would only be a burden.
 _THREADED = 300  # Rows. On smaller matrices threads cost more than they save.
@@ -110,9 +110,9 @@ class ConeTermination(Termination):
 
     def __init__(self, projection: ConeProjection, target: Array, tol: float) -> None:
         self.projection, self._target, self._tol = projection, target, tol
-        self.first_test = _FIRST_ROUGH_LOOK if projection.rough else 1
+        self.first_test = _FIRST_TEST_IN_SINGLE if projection.in_single else 1
         self._rounding = self._least_rounding = DOUBLE * norm(target) ** 2
-        self._rough_proofs = 0
+        self._single_proofs = 0
 
     def certify(self, x: Array, multiplier: Array) -> tuple[Array, float, float]:
         """A feasible point, its objective, and the gap. It may overwrite its arguments."""
@@ -121,7 +121,7 @@ class ConeTermination(Termination):
     def assessment(self, x: Array, multiplier: Array, residual: float) -> Assessment:
         point, objective, gap = self.certify(x, multiplier)
         if objective == math.inf:  # No feasible point yet.
-            self.projection.rough = False
+            self.projection.in_single = False
             return Assessment(point, None, None, math.inf)
         # 0 is a lower bound too, and takes the place of one that a feasible point contradicts.
         gap = (
@@ -148,8 +148,8 @@ class ConeTermination(Termination):
             return self._from_projection(state.x, 0.5 * (state.w + state.w.T), state)
         if single and not final and (estimate := self._from_projection(state.x, state.w, state).error) > self._tol:
             return Assessment(None, None, None, estimate)
-        self._rough_proofs += single
-        self.projection.rough &= self._rough_proofs < _MOST_ROUGH_PROOFS
+        self._single_proofs += single
+        self.projection.in_single &= self._single_proofs < _MOST_SINGLE_PROOFS
         x, multiplier = Spectrum(state.w.astype(float, copy=False)).parts(self.scale)
         multiplier /= state.step
         return self.assessment(x, multiplier, state.residual)

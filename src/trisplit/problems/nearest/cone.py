@@ -76,13 +76,13 @@ def single_precision_noise(target: Array) -> float | None:
 class ConeProjection:
     """Projects onto the cone, or onto its face {basis·Y·basisᵀ}.
 
-    While ``rough``, the iterates are in single precision, and with ``reuse`` most projections are linearised.
+    While ``in_single``, the iterates are in single precision, and with ``reuse`` most projections are linearised.
     """
 
-    def __init__(self, target: Array, *, rough: bool, basis: Array | None = None) -> None:
+    def __init__(self, target: Array, *, in_single: bool, basis: Array | None = None) -> None:
         self.basis, self.reuse = basis, True
-        self.noise = single_precision_noise(target) if rough and basis is None else None
-        self.rough = self.noise is not None
+        self.noise = single_precision_noise(target) if in_single and basis is None else None
+        self.in_single = self.noise is not None
         self._spectrum: Spectrum | None = None
         self._uses_left = self._calls = 0
 
@@ -108,17 +108,19 @@ class ConeProjection:
     def staged(self, states_from: Callable[[Start], Iterator[State]], start: Start) -> Iterator[State]:
         """In single precision for as long as that cannot be holding the run back, and then in double."""
         rejections, milestone, waited = 0, np.inf, 0
-        for state in _slimmed(states_from(start.astype(np.float32))) if self.rough else ():
+        for state in _slimmed(states_from(start.astype(np.float32))) if self.in_single else ():
             yield state
             milestone, waited = (state.residual, 0) if state.residual < milestone / 2 else (milestone, waited + 1)
             if not state.accepted:
                 rejections, self._uses_left = rejections + 1, 0
                 self.reuse = self.reuse and rejections < _MOST_REJECTIONS
-            elif not self.rough or waited > (_PATIENCE if state.residual > (self.noise or 0.0) else _PATIENCE_IN_NOISE):
+            elif not self.in_single or waited > (
+                _PATIENCE if state.residual > (self.noise or 0.0) else _PATIENCE_IN_NOISE
+            ):
                 start = Start.after(state)
                 del state
                 break
-        self.rough, self._spectrum = False, None
+        self.in_single, self._spectrum = False, None
         yield from _slimmed(states_from(start.astype(np.float64)))
 
 

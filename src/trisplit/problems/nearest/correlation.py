@@ -66,10 +66,28 @@ def nearest_correlation(
 ) -> NearestResult:
     """Minimise ½Σ wᵢⱼ(Xᵢⱼ − Zᵢⱼ)² over the X with a unit diagonal and no eigenvalue below ``min_eigenvalue``.
 
-    ``fixed`` is a boolean mask of entries to keep. ``weights`` is a symmetric matrix, or a vector v for
-    wᵢⱼ = vᵢvⱼ. NaN marks a missing entry, which is filled in. The run stops on a proved ``gap``. The
-    other options are those of :func:`minimize`.
+    NaN marks a missing entry, which is filled in.
 
+    Parameters
+    ----------
+    matrix
+        Z: a square array or frame.
+    fixed
+        A boolean mask of the entries to keep.
+    weights
+        A symmetric matrix, or a vector v for wᵢⱼ = vᵢvⱼ.
+    min_eigenvalue
+        The least eigenvalue of the correlation matrix.
+    **keywords
+        The options of :func:`minimize`.
+
+    Returns
+    -------
+    NearestResult
+        With the matrix as ``x``, its ``distance`` from Z, and a proved ``gap``.
+
+    Examples
+    --------
     >>> result = nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]])
     >>> result.x[0].round(2), round(result.distance, 4)
     (array([1.  , 0.76, 0.16]), 0.5278)
@@ -93,10 +111,30 @@ def nearest_covariance(
 ) -> NearestResult:
     """Minimise ½Σ wᵢⱼ(Xᵢⱼ − Zᵢⱼ)²/(ZᵢᵢZⱼⱼ) over the positive semidefinite X with Z's variances.
 
-    That measures changes as changes in correlation, so units do not matter; ``standardize=False``
-    leaves out the divisor. ``min_eigenvalue`` bounds the eigenvalues of the correlation matrix. The
-    other arguments are those of :func:`nearest_correlation`.
+    That measures changes as changes in correlation, so units do not matter.
 
+    Parameters
+    ----------
+    matrix
+        Z: a square array or frame.
+    fixed
+        A boolean mask of the entries to keep.
+    weights
+        A symmetric matrix, or a vector v for wᵢⱼ = vᵢvⱼ.
+    min_eigenvalue
+        The least eigenvalue of the correlation matrix.
+    standardize
+        ``False`` leaves out the divisor.
+    **keywords
+        The options of :func:`minimize`.
+
+    Returns
+    -------
+    NearestResult
+        With the matrix as ``x``, its ``distance`` from Z, and a proved ``gap``.
+
+    Examples
+    --------
     >>> nearest_covariance([[4.0, 7.0], [7.0, 9.0]]).x.round(4)
     array([[4., 6.],
            [6., 9.]])

@@ -53,9 +53,22 @@ def nearest_dnn(
 ) -> NearestResult:
     """Minimise ½‖X − Z‖² over the matrices X that are positive semidefinite and non-negative.
 
-    The run stops when the proved ``gap`` is below ``tol`` times the objective. Unsymmetric input is
-    symmetrised, with a :class:`DataWarning`. The other options are those of :func:`minimize`.
+    Unsymmetric input is symmetrised, with a :class:`DataWarning`.
 
+    Parameters
+    ----------
+    matrix
+        Z: a square array or frame.
+    **keywords
+        The options of :func:`minimize`.
+
+    Returns
+    -------
+    NearestResult
+        With the matrix as ``x``, its ``distance`` from Z, and a proved ``gap``.
+
+    Examples
+    --------
     >>> result = nearest_dnn([[1.0, -1.0], [-1.0, 1.0]])
     >>> result.x.round(3), round(result.distance, 4)
     (array([[1., 0.],
@@ -65,7 +78,7 @@ def nearest_dnn(
     source = SquareInput(matrix)
     nearest_by_newton(options, has_smooth_dual=False)
     target, pull = source.symmetric, InPrecision(source.symmetric)
-    projection = ConeProjection(target, rough=options.method is None)
+    projection = ConeProjection(target, in_single=options.method is None)
 
     def merit(state: State) -> tuple[bool, float]:
         change = state.x - target
@@ -82,7 +95,7 @@ def nearest_dnn(
         keep_step=True,
     )
     termination = _Certificate(projection, target, options.tol)
-    first = Start(np.maximum(target, 0, dtype=np.float32 if projection.rough else float))
+    first = Start(np.maximum(target, 0, dtype=np.float32 if projection.in_single else float))
     run = solve(
         splitting_states(operators, starting_point(first, options), termination, options),
         termination,

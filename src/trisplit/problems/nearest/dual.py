@@ -83,14 +83,17 @@ class _OfMultipliers(Function):
 class NearestDual(_OfMultipliers):
     """θ(y) = ½‖(Z + A*y)₊‖² − ⟨AZ, y⟩, where A picks the fixed entries. Its gradient is A((Z + A*y)₊ − Z)."""
 
-    def __init__(self, pattern: Pattern, target: Array, *, rough: bool, even: bool) -> None:
+    def __init__(self, pattern: Pattern, target: Array, *, in_single: bool, even: bool) -> None:
         super().__init__(pattern, target)
         work = len(self.levels) ** 2 * len(target) ** 2 / 2
-        self.rough, self.explicit = rough, not (even and pattern.diagonal_only) and DENSE_FLOP * work < _AFFORDABLE
+        self.in_single, self.explicit = (
+            in_single,
+            not (even and pattern.diagonal_only) and DENSE_FLOP * work < _AFFORDABLE,
+        )
         self._y, self._spectrum = np.zeros(0), Spectrum(np.ones((1, 1)))
 
     def spectrum(self, y: Array) -> Spectrum:
-        dtype = np.float32 if self.rough else np.float64
+        dtype = np.float32 if self.in_single else np.float64
         if not (np.array_equal(y, self._y) and self._spectrum.values.dtype == dtype):
             self._y, self._spectrum = y, Spectrum(self.pattern.added_to(self.target.astype(dtype), y))
         return self._spectrum
@@ -132,7 +135,7 @@ class NearestDual(_OfMultipliers):
         return np.asarray(np.eye(count) - total if spectrum.subtract else total)
 
 
-class MostRoom(_OfMultipliers):
+class MaxDeterminant(_OfMultipliers):
     """⟨AZ, y⟩ − log det A*y. At its minimum, (A*y)⁻¹ has the fixed entries and the largest determinant."""
 
     explicit = True

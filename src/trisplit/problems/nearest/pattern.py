@@ -14,7 +14,7 @@ from trisplit.engines.splitting.map import Operators, Start
 from trisplit.engines.step import Step
 from trisplit.problems.labels import listed
 from trisplit.problems.nearest.cone import ConeProjection
-from trisplit.problems.nearest.dual import MostRoom, Pattern
+from trisplit.problems.nearest.dual import MaxDeterminant, Pattern
 from trisplit.solve.driver import Assessment, Termination, drive
 from trisplit.solve.options import Options
 
@@ -111,10 +111,10 @@ def _searches(
     """Ways to a matrix with room, each with the room that it is to reach."""
     pattern = Pattern(fixed, len(plain))
     if basis is None and len(pattern.rows) <= _MOST_FIXED:
-        most_room = MostRoom(pattern, plain)
+        most_room = MaxDeterminant(pattern, plain)
         yield most_room.steps(pattern.of(np.eye(len(plain))), options.clock, most_room.completion), None
         return
-    projection = ConeProjection(plain, rough=False, basis=basis)
+    projection = ConeProjection(plain, in_single=False, basis=basis)
     unit = np.eye(len(plain)) if basis is None else basis @ basis.T
     for margin in _MARGINS:
 

@@ -53,18 +53,20 @@ class Repair(ConeTermination):
         self.room, self.floor, self.weights, self.fixed = 1 - floor, floor, weights, fixed
         self.target = self._scaled = matrix.copy()
         np.fill_diagonal(self.target, self.room)  # The diagonal adds a constant, which would loosen tol.
-        basis, self._tuned, self._uneven = None, options.method is None, weights
+        basis, self._is_default, self._uneven = None, options.method is None, weights
         if fixed is not None:
             self.fixed = fixed = pattern.with_implied_entries(self.target, fixed, names)
             basis = pattern.face_of(self.target, fixed, names, floor)
             self._anchor, self._margin = pattern.interior_point(self.target, fixed, basis, options)
-        if isinstance(weights, np.ndarray) and self._tuned and basis is None and weights.any():
+        if isinstance(weights, np.ndarray) and self._is_default and basis is None and weights.any():
             rows = _row_weights(weights)
             self.scale, self._uneven = np.sqrt(rows), weights / np.outer(rows, rows)
             self._scaled = self.target * np.outer(self.scale, self.scale)
             free = ~(np.eye(len(rows), dtype=bool) if fixed is None else fixed)
             self._uneven = 1.0 if np.abs(self._uneven[free] - 1).max(initial=0) < _SAME else self._uneven
-        super().__init__(ConeProjection(self._scaled, rough=self._tuned, basis=basis), self.target, options.tol)
+        super().__init__(
+            ConeProjection(self._scaled, in_single=self._is_default, basis=basis), self.target, options.tol
+        )
         if isinstance(weights, np.ndarray) and weights.any():
             self._rounding *= float(np.median(weights[weights > 0]))
             # The rounding of heavy entries must not excuse an error in the light ones.
@@ -74,7 +76,7 @@ class Repair(ConeTermination):
         if nearest_by_newton(options, basis is None and np.ndim(self._uneven) == 0):
             even = self.scale is None and fixed is None
             self._dual = NearestDual(
-                Pattern(fixed, len(matrix)), self._scaled, rough=even and self.projection.rough, even=even
+                Pattern(fixed, len(matrix)), self._scaled, in_single=even and self.projection.in_single, even=even
             )
             self.first_test = 1
 
@@ -104,7 +106,7 @@ class Repair(ConeTermination):
         def with_h(v: Array, step: float) -> Array:
             return self._impose(v - gradient(v) * (step / (1 + step * weights.like(v))), target.like(v))
 
-        if self._tuned:  # With h inside f's prox, the largest weight does not limit the step.
+        if self._is_default:  # With h inside f's prox, the largest weight does not limit the step.
             positive = np.extract(np.asarray(self._uneven) > 0, self._uneven)
             step = 1 / math.exp(np.log(positive).mean()) if len(positive) else 1.0
             return Operators(with_h, self.projection, None, lambda: 0.0, unscale=self._unscale, step=step)
@@ -155,7 +157,7 @@ class Repair(ConeTermination):
         if self._dual is None or state.x.ndim == 2:
             return super().assess(state, final)
         spectrum, miss = self._dual.spectrum(state.x), self._dual.gradient_at(state.x)
-        if self._dual.rough and not final:
+        if self._dual.in_single and not final:
             # Rescaling the diagonal is what opens the gap, and the dual value stands for the objective.
             values = spectrum.values.astype(float)
             rows = np.square(spectrum.vectors) @ np.square(np.maximum(spectrum.values, 0))
@@ -177,7 +179,9 @@ class Repair(ConeTermination):
             states = dual.steps(y, options.clock, lambda y: self._unscale(dual.spectrum(y).parts()[0]))
             for count, state in zip(range(_NEWTON_STEPS), states):
                 yield state
-                dual.rough &= count < _ROUGH_STEPS and norm(dual.gradient_at(state.x)) > (self.projection.noise or 0.0)
+                dual.in_single &= count < _ROUGH_STEPS and norm(dual.gradient_at(state.x)) > (
+                    self.projection.noise or 0.0
+                )
         yield from splitting_states(self._operators(), start, self, options)
 
     def run(self, options: Options) -> tuple[Array, Run, float]:

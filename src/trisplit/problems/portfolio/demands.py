@@ -20,14 +20,14 @@ _BUDGET = Limit("budget")
 
 
 class Demands(NamedTuple):
-    bounds: Labelled
-    budget: float
-    groups: Ranges | None
-    exposures: Ranges | None
-    leverage: float | None
-    holdings: Labelled
-    turnover_cost: Labelled
-    max_turnover: float | None
+    bounds: Labelled = (0, 1)
+    budget: float = 1.0
+    groups: Ranges | None = None
+    exposures: Ranges | None = None
+    leverage: float | None = None
+    holdings: Labelled = None
+    turnover_cost: Labelled = 0.0
+    max_turnover: float | None = None
 
 
 def _could_be_pairs(lower: Array, upper: Array, budget: float) -> bool:

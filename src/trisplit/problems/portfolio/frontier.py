@@ -6,17 +6,15 @@ from typing import Unpack
 
 import numpy as np
 
-from trisplit._checks import Array, Labelled, MatrixLike, count, real_array
+from trisplit._checks import Array, ArrayLike, Labelled, MatrixLike, count, real_array
 from trisplit._linalg import dot
-from trisplit.problems.portfolio.demands import Demands, Ranges
 from trisplit.problems.portfolio.goal import Solution
+from trisplit.problems.portfolio.keywords import DEFAULTS, PortfolioKeywords, mandate_from
 from trisplit.problems.portfolio.limits import Limits
-from trisplit.problems.portfolio.mandate import Attitude, Mandate
-from trisplit.problems.portfolio.market import market_from
+from trisplit.problems.portfolio.mandate import Mandate
 from trisplit.solve.driver import warn_unless_converged
-from trisplit.solve.options import Keywords, Options, shows_options
+from trisplit.solve.options import shows_keywords
 from trisplit.solve.result import Result
-from trisplit.terms.term import Term
 
 _SHORT_OF_THE_EDGE = 1e-4  # Of the range of returns.
 
@@ -63,42 +61,38 @@ class Walk:
         return limits, self._last
 
 
-@shows_options
+@shows_keywords(*DEFAULTS)
 def efficient_frontier(
     returns: MatrixLike = None,
     *,
-    mean: Labelled = None,
-    cov: MatrixLike = None,
-    targets: Labelled = None,
+    targets: ArrayLike | None = None,
     points: int = 50,
-    bounds: Labelled = (0, 1),
-    groups: Ranges | None = None,
-    holdings: Labelled = None,
-    turnover_cost: Labelled = 0.0,
-    shrinkage: float | str = 0.0,
-    risk: str = "variance",
-    level: float = 0.95,
-    max_volatility: float | None = None,
-    max_risk: float | None = None,
-    budget: float = 1.0,
-    leverage: float | None = None,
-    exposures: Ranges | None = None,
-    benchmark: Labelled = None,
-    max_turnover: float | None = None,
-    extra: Term | None = None,
-    **keywords: Unpack[Keywords],
+    **keywords: Unpack[PortfolioKeywords],
 ) -> FrontierResult:
     """The portfolio of least risk with meanᵀw ≥ target, for each of several targets.
 
-    By default ``points`` targets run evenly from the return of the least risky portfolio to the best
-    that the limits and caps allow. The other arguments are those of :func:`markowitz`.
+    Parameters
+    ----------
+    returns
+        Simple returns, a row for each period. Or give ``cov``.
+    targets, points
+        By default ``points`` targets run evenly from the return of the least risky portfolio to the best that the
+        limits and caps allow.
+    **keywords
+        The data and limits of :func:`markowitz`, and the options of :func:`minimize`.
 
+    Returns
+    -------
+    FrontierResult
+        With a row of ``weights`` for each target.
+
+    Examples
+    --------
     >>> efficient_frontier(mean=[0.1, 0.2], cov=[[1.0, 0.0], [0.0, 1.0]], points=3).variances.round(6)
     array([0.5  , 0.625, 1.   ])
     """
-    options, market = Options.of(keywords), market_from(returns, mean, cov, shrinkage)
-    demands = Demands(bounds, budget, groups, exposures, leverage, holdings, turnover_cost, max_turnover)
-    mandate = Mandate(market, demands, Attitude(risk, level, benchmark, max_volatility, max_risk, extra), options)
+    mandate = mandate_from(returns, keywords)
+    market, options = mandate.market, mandate.solver.options
     walk, solver, found = Walk(mandate), mandate.solver, []
     with mandate.threads():
         if targets is None:
@@ -131,7 +125,7 @@ def efficient_frontier(
         variances=variances,
         expected_returns=weights @ walk.mean,
         risks=variances.copy() if is_variance else np.array([mandate.measure(w) for w in weights]),
-        measure=risk,
+        measure=keywords.get("risk", mandate.variance.name),
         against_benchmark=mandate.has_benchmark,
         gaps=gaps,
         objective=None,

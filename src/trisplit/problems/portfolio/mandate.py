@@ -26,12 +26,12 @@ _THREADED = 90  # Assets. Below it no BLAS call is threaded, and changing the th
 class Attitude(NamedTuple):
     """To risk."""
 
-    risk: str
-    level: float
-    benchmark: Labelled
-    max_volatility: float | None
-    max_risk: float | None
-    extra: Term | None
+    risk: str = "variance"
+    level: float = 0.95
+    benchmark: Labelled = None
+    max_volatility: float | None = None
+    max_risk: float | None = None
+    extra: Term | None = None
 
 
 def _measures(market: Market, risk: str, level: float, benchmark: Labelled) -> tuple[Measure, Variance]:

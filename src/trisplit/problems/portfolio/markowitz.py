@@ -2,14 +2,12 @@
 
 from typing import Unpack
 
-from trisplit._checks import Labelled, MatrixLike, non_negative, number
-from trisplit.problems.portfolio.demands import Demands, Ranges
-from trisplit.problems.portfolio.mandate import Attitude, Mandate
-from trisplit.problems.portfolio.market import market_from
+from trisplit._checks import MatrixLike, non_negative, number
+from trisplit.problems.portfolio.keywords import DEFAULTS, PortfolioKeywords, mandate_from
+from trisplit.problems.portfolio.mandate import Mandate
 from trisplit.problems.portfolio.measures import Variance
 from trisplit.problems.portfolio.report import PortfolioResult, portfolio_result
-from trisplit.solve.options import Keywords, Options, shows_options
-from trisplit.terms.term import Term
+from trisplit.solve.options import shows_keywords
 
 
 def _distance_from_target(mandate: Mandate, target: float) -> Variance:
@@ -24,65 +22,76 @@ def _distance_from_target(mandate: Mandate, target: float) -> Variance:
     return measure
 
 
-@shows_options
+@shows_keywords(*DEFAULTS)
 def markowitz(
     returns: MatrixLike = None,
     *,
-    mean: Labelled = None,
-    cov: MatrixLike = None,
     target: float | str | None = None,
-    bounds: Labelled = (0, 1),
-    risk: str = "variance",
-    groups: Ranges | None = None,
-    holdings: Labelled = None,
-    turnover_cost: Labelled = 0.0,
-    shrinkage: float | str = 0.0,
-    level: float = 0.95,
-    max_volatility: float | None = None,
-    max_risk: float | None = None,
     risk_aversion: float | None = None,
-    budget: float = 1.0,
-    leverage: float | None = None,
-    exposures: Ranges | None = None,
-    benchmark: Labelled = None,
-    max_turnover: float | None = None,
-    extra: Term | None = None,
-    **keywords: Unpack[Keywords],
+    **keywords: Unpack[PortfolioKeywords],
 ) -> PortfolioResult:
     """Minimise risk(w − benchmark) + Σ turnover_costᵢ|wᵢ − holdingsᵢ| + extra(w) within the limits.
 
     With ``risk_aversion`` the first part is risk_aversion·risk − meanᵀw. With ``max_volatility`` or
     ``max_risk`` alone it is −meanᵀw: the highest return under that cap. All figures are per period.
 
-    Give ``returns`` (simple returns, a row per period), or ``cov`` (a matrix or a :class:`FactorModel`)
-    with ``mean``. ``shrinkage`` is a number from 0 to 1 or ``"ledoit-wolf"``. ``risk`` is
-    ``"variance"``, ``"cvar"`` or ``"cdar"`` at this ``level``, ``"mad"``, ``"semivariance"``,
-    ``"worst"``, or ``"target"``, the mean of (aᵀw − target)² over the periods.
+    Parameters
+    ----------
+    returns
+        Simple returns, a row for each period. Or give ``cov``.
+    target
+        meanᵀw ≥ target. ``"mean"`` is the mean of the assets' means.
+    risk_aversion
+        The weight of the risk beside the mean.
+    mean, cov
+        The means, and a covariance matrix or a :class:`FactorModel`.
+    shrinkage
+        Of the covariance: a number from 0 to 1, or ``"ledoit-wolf"``.
+    risk, level
+        ``"variance"``, ``"cvar"`` or ``"cdar"`` at this level, ``"mad"``, ``"semivariance"``, ``"worst"``, or
+        ``"target"``, the mean of (aᵀw − target)² over the periods.
+    bounds
+        (lower, upper), each a number, a vector, a dict or Series by asset, or ``None``.
+    budget, leverage
+        Σw = budget and Σ|w| ≤ leverage.
+    groups, exposures
+        They map a name to (assets, lower, upper), and to (coefficients, lower, upper).
+    holdings, turnover_cost, max_turnover
+        The present weights, the cost of each unit traded, and Σ|w − holdings| ≤ max_turnover.
+    benchmark
+        Weights that the risk is measured against.
+    max_volatility, max_risk
+        Caps on the volatility, and on the chosen risk.
+    extra
+        Any further terms of the weights.
+    **keywords
+        The options of :func:`minimize`.
 
-    The limits are Σw = budget, meanᵀw ≥ target (``"mean"`` is the mean of the assets' means),
-    Σ|w| ≤ leverage and Σ|w − holdings| ≤ max_turnover. ``bounds`` is (lower, upper), each a number, a
-    vector, a dict or Series by asset, or ``None``. ``groups`` maps a name to (assets, lower, upper),
-    and ``exposures`` to (coefficients, lower, upper). Limits that conflict raise
-    :class:`InfeasibleError`. The run stops on a proved ``gap``; its options are those of :func:`minimize`.
+    Returns
+    -------
+    PortfolioResult
+        With ``weights``, the binding limits and a proved ``gap``. Limits that conflict raise :class:`InfeasibleError`.
 
+    Examples
+    --------
     >>> markowitz(mean=[0.1, 0.2], cov=[[1.0, 0.0], [0.0, 1.0]], target=0.18).weights.round(6)
     array([0.2, 0.8])
     >>> markowitz([[0.1, -0.1], [-0.3, 0.1]], risk="worst").weights.round(6)
     array([0.333333, 0.666667])
     """
-    options = Options.of(keywords)
-    if risk == "target" and target is None:
+    from_target = keywords.get("risk") == "target"
+    if from_target and target is None:
         raise ValueError('risk="target" measures the distance from a target: give target, or target="mean"')
-    market = market_from(returns, mean, cov, shrinkage)
-    demands = Demands(bounds, budget, groups, exposures, leverage, holdings, turnover_cost, max_turnover)
-    attitude = Attitude("variance" if risk == "target" else risk, level, benchmark, max_volatility, max_risk, extra)
-    mandate = Mandate(market, demands, attitude, options)
+    if from_target:
+        keywords["risk"] = "variance"
+    mandate = mandate_from(returns, keywords)
+    market, options = mandate.market, mandate.solver.options
     goal, limits = mandate.goal, mandate.limits
     if target is not None:
         is_mean = isinstance(target, str) and target == "mean"
         least = float(market.required_mean("target").mean()) if is_mean else number(target, "target")
         limits = mandate.with_target(least)
-        if risk == "target":
+        if from_target:
             mandate.measure = _distance_from_target(mandate, least)
             goal.risks = {mandate.measure: 1.0}
     if risk_aversion is not None or goal.caps:

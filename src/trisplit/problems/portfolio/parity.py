@@ -99,18 +99,34 @@ def risk_parity(
 ) -> PortfolioResult:
     """Long-only weights whose shares of the variance, wᵢ(Cw)ᵢ/wᵀCw, equal ``budgets``: by default all the same.
 
-    ``budgets`` is a vector, or a dict or Series by asset, and is scaled to add up to 1. An asset with no
-    budget is not held. ``converged`` means that each share is within ``tol`` of its budget, relatively.
-    These weights minimise ``objective``, the volatility over Π wᵢ^budgetᵢ, and ``gap`` bounds that.
-    ``mean`` and ``holdings`` only serve the figures in the result.
+    ``converged`` means that each share is within ``tol`` of its budget, relatively. These weights minimise
+    ``objective``, the volatility over Π wᵢ^budgetᵢ, and ``gap`` bounds that.
 
+    Parameters
+    ----------
+    returns, cov, shrinkage
+        As for :func:`markowitz`.
+    budgets
+        A vector, or a dict or Series by asset, which is scaled to add up to 1. An asset with no budget is not held.
+    mean, holdings
+        They only serve the figures in the result.
+    **keywords
+        The options of :func:`minimize`.
+
+    Returns
+    -------
+    PortfolioResult
+        With the ``weights``.
+
+    Examples
+    --------
     >>> risk_parity(cov=[[1.0, 0.0], [0.0, 9.0]]).weights.round(5)
     array([0.75, 0.25])
     """
     options, market = Options.of(keywords), market_from(returns, mean, cov, shrinkage)
     shares = _budgets(market, budgets)
-    demands = Demands((0, 1.0 * (shares > 0)), 1.0, None, None, None, holdings, 0.0, None)
-    mandate = Mandate(market, demands, Attitude("variance", 0.0, None, None, None, None), options)
+    demands = Demands(bounds=(0, 1.0 * (shares > 0)), holdings=holdings)
+    mandate = Mandate(market, demands, Attitude(), options)
     termination = _Parity(mandate, shares)
     start = np.zeros(market.size)
     start[shares > 0] = np.sqrt(termination.shares) / termination.volatilities

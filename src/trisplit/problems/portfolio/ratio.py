@@ -6,18 +6,16 @@ from typing import Unpack
 
 import numpy as np
 
-from trisplit._checks import Labelled, MatrixLike, number
+from trisplit._checks import MatrixLike, number
 from trisplit._errors import InfeasibleError
 from trisplit._linalg import dot
-from trisplit.problems.portfolio.demands import Demands, Ranges
 from trisplit.problems.portfolio.frontier import Walk
 from trisplit.problems.portfolio.goal import Solution
-from trisplit.problems.portfolio.mandate import Attitude, Mandate
-from trisplit.problems.portfolio.market import market_from
+from trisplit.problems.portfolio.keywords import DEFAULTS, PortfolioKeywords, mandate_from
+from trisplit.problems.portfolio.mandate import Mandate
 from trisplit.problems.portfolio.report import PortfolioResult, portfolio_result
 from trisplit.solve.driver import gap_between
-from trisplit.solve.options import Keywords, Options, shows_options
-from trisplit.terms.term import Term
+from trisplit.solve.options import shows_keywords
 
 _PART = 0.05  # Of tol, for each portfolio on the way.
 _RISKLESS = 1e-13  # Of a typical asset's risk.
@@ -131,43 +129,40 @@ def _search(mandate: Mandate, base: float) -> Solution:
     return _priced_for_the_ratio(left, right, summit, bound)
 
 
-@shows_options
+@shows_keywords(*DEFAULTS, without="turnover_cost")
 def max_sharpe(
-    returns: MatrixLike = None,
-    *,
-    mean: Labelled = None,
-    cov: MatrixLike = None,
-    risk_free: float = 0.0,
-    bounds: Labelled = (0, 1),
-    groups: Ranges | None = None,
-    shrinkage: float | str = 0.0,
-    risk: str = "variance",
-    holdings: Labelled = None,
-    level: float = 0.95,
-    max_volatility: float | None = None,
-    max_risk: float | None = None,
-    budget: float = 1.0,
-    leverage: float | None = None,
-    exposures: Ranges | None = None,
-    benchmark: Labelled = None,
-    max_turnover: float | None = None,
-    extra: Term | None = None,
-    **keywords: Unpack[Keywords],
+    returns: MatrixLike = None, *, risk_free: float = 0.0, **keywords: Unpack[PortfolioKeywords]
 ) -> PortfolioResult:
     """Maximise (meanᵀw − risk_free)/risk(w), with ``risk_free`` per period like the returns.
 
-    The variance and the semivariance count by their square roots, which gives the ratios of Sharpe
-    and of Sortino. With a ``benchmark`` both parts are those of w − benchmark: the information ratio.
-    ``sharpe`` is the ratio per period, ``objective`` its negative, and ``gap`` a proved bound on how
-    much higher it could be. The other arguments are those of :func:`markowitz`, but ``extra`` may hold
-    only sets.
+    The variance and the semivariance count by their square roots, which gives the ratios of Sharpe and of Sortino. With
+    a ``benchmark`` both parts are those of w − benchmark: the information ratio.
 
+    Parameters
+    ----------
+    returns
+        Simple returns, a row for each period. Or give ``cov``.
+    risk_free
+        A return per period.
+    **keywords
+        The data and limits of :func:`markowitz`, and the options of :func:`minimize`. There is no ``turnover_cost``,
+        and ``extra`` may hold only sets.
+
+    Returns
+    -------
+    PortfolioResult
+        ``sharpe`` is the ratio per period, ``objective`` its negative, and ``gap`` a proved bound on how much higher it
+        could be.
+
+    Examples
+    --------
     >>> max_sharpe(mean=[0.1, 0.3], cov=[[1.0, 0.0], [0.0, 1.0]]).weights.round(6)
     array([0.25, 0.75])
     """
-    options, market = Options.of(keywords), market_from(returns, mean, cov, shrinkage)
-    demands = Demands(bounds, budget, groups, exposures, leverage, holdings, 0.0, max_turnover)
-    mandate = Mandate(market, demands, Attitude(risk, level, benchmark, max_volatility, max_risk, extra), options)
+    if "turnover_cost" in keywords:
+        raise TypeError("a ratio has no place for a cost, so max_sharpe takes no turnover_cost; use max_turnover")
+    mandate = mandate_from(returns, keywords)
+    market, options = mandate.market, mandate.solver.options
     if not all(term.indicator for term in mandate.goal.extra):
         raise TypeError("a ratio has no place for a penalty, so in max_sharpe extra may hold only sets, such as L2Ball")
     base = number(risk_free, "risk_free") + dot(market.required_mean("max_sharpe"), mandate.variance.benchmark)
