@@ -101,6 +101,11 @@ def light_ray(rng, size):
     return np.r_[5.0 + rng.integers(2), rng.permutation(np.r_[3.0, -4.0, np.zeros(size - 3)])] / 4
 
 
+def exponential_ray(rng):
+    """On the cone's curved boundary, on its face, or inside it."""
+    return np.array([[0.0, 1, 1], [-1, 0, 0.5], [-1, 0, 0], [0.5, 1, 2]])[rng.integers(4)]
+
+
 def on_positive(rng, term, size, ray=None):
     """Some entries are all but at the edge of the domain."""
     point = np.exp(rng.standard_normal(size) - rng.choice([0, 0, 5, 14], size))
@@ -170,6 +175,17 @@ def catalogue(rng):
         ),
         "SquaredHinge": lambda: by_gradient(rng, ts.SquaredHinge(A, labels), v),
         "Multinomial": lambda: by_gradient(rng, ts.Multinomial(A[:, :2], np.arange(n + 2) % 3), (2, 3)),
+        "Exp": lambda: by_prox(rng, ts.Exp(weights), v, -positive),
+        "LogSumExp": lambda: by_prox(rng, ts.LogSumExp(weight), v, ray, weight * ray.max()),
+        "Poisson": lambda: by_gradient(rng, ts.Poisson(A / 4, np.arange(n + 2) % 3), v),
+        "ExponentialCone": lambda: by_prox(rng, ts.ExponentialCone(), (3,), exponential_ray(rng)),
+        "PowerCone": lambda: by_prox(rng, ts.PowerCone(weight / 2.2), (3,), np.array([1, 1, rng.integers(-2, 3) / 2])),
+        "exponential cones along an axis": lambda: by_prox(
+            rng, ts.ExponentialCone().along(1), (2, 3), np.array([exponential_ray(rng) for _ in range(2)])
+        ),
+        "a weighted norm at most": lambda: by_prox(rng, ts.L1(weights) <= weight, v),
+        "a log-sum-exp at most": lambda: by_prox(rng, ts.LogSumExp() <= weight, v, -positive),
+        "a spectral norm at most": lambda: by_prox(rng, ts.Spectral() <= weight, wide),
         "cones along an axis": lambda: by_prox(rng, ts.SecondOrderCone().along(1), (2, 3), cones),
         "a conjugate": lambda: by_prox(rng, ts.Nuclear(weight).conjugate(), wide),
         "an envelope": lambda: by_prox(rng, ts.L2(weight).envelope(0.5), v, ray, weight * np.linalg.norm(ray)),
@@ -179,7 +195,9 @@ def catalogue(rng):
 
 NAMES = list(catalogue(np.random.default_rng(0)))
 CURVED = ["SecondOrderCone", "PSD", "NegLogDet", "Entropy", "LogBarrier", "L2", "L2Ball", "Nuclear", "Spectraplex"]
+CURVED += ["ExponentialCone", "PowerCone"]
 SETS = ["SecondOrderCone", "PSD", "L2Ball", "Spectraplex", "NonNegative", "Simplex", "NuclearBall", "Affine"]
+SETS += ["ExponentialCone", "PowerCone"]
 
 
 @dataclass

@@ -169,3 +169,10 @@ def require_memory(n_bytes: float, what: str) -> None:
         raise ValueError(
             f"{what} would need about {n_bytes / 1e9:,.1f} GB of memory; this process may use {limit / 1e9:,.1f} GB"
         )
+
+
+def one_or_one_each(value: Any, name: str) -> Any:
+    """A non-negative number; or a vector of them, which ``.along`` gives to the rows or columns in turn."""
+    if np.ndim(value) == 0:
+        return non_negative(value, name)
+    return non_negative_array(real_array(value, name, ndim=1), name).astype(float)

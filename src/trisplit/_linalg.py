@@ -33,6 +33,12 @@ def cancelled(a: Array, change: Array, accuracy: float) -> Array:
     return np.where(np.abs(total) <= accuracy * np.abs(change), 0.0, total)
 
 
+def distinct(values: Array) -> Array:
+    """``np.unique``, which for many integers is ten times as slow, as it hashes them."""
+    ordered = np.sort(values)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
+
+
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues, ascending, and eigenvectors of a symmetric matrix, in its own precision."""
     if matrix.dtype.kind == "c":

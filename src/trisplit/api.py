@@ -24,9 +24,12 @@ from trisplit.solve.inclusions import find_zero, linear_resolvent, normal_cone, 
 from trisplit.solve.minimize import minimize
 from trisplit.solve.path import minimize_path
 from trisplit.solve.result import Iterate, Record, Result, Status
+from trisplit.terms.cones import ExponentialCone, PowerCone, SecondOrderCone
+from trisplit.terms.conic import AffineArray, ConicModel
 from trisplit.terms.custom import Proximable, Smooth
-from trisplit.terms.data_fit import HuberLoss, LeastSquares, Logistic, Multinomial, SquaredHinge
+from trisplit.terms.data_fit import HuberLoss, LeastSquares, Logistic, Multinomial, Poisson, SquaredHinge
 from trisplit.terms.entrywise import KL, L1, ElasticNet, Entropy, Hinge, Huber, LogBarrier, Pinball
+from trisplit.terms.exponentials import Exp, LogSumExp
 from trisplit.terms.groups import GroupL2, SparseGroupL2
 from trisplit.terms.linear_sets import Affine, HalfSpace, Slab
 from trisplit.terms.norms import L2, MaxNorm, SortedL1, SumLargest
@@ -39,7 +42,6 @@ from trisplit.terms.sets import (
     L2Ball,
     Monotone,
     NonNegative,
-    SecondOrderCone,
     Simplex,
     SquaredDistanceToSet,
 )
@@ -56,17 +58,21 @@ __all__ = [
     "PSD",
     "AcceleratedSchedule",
     "Affine",
+    "AffineArray",
     "Binding",
     "Box",
     "CappedSimplex",
     "CompletedMatrix",
     "CompletionModel",
     "CompletionResult",
+    "ConicModel",
     "ConvergenceWarning",
     "DataWarning",
     "DavisYin",
     "ElasticNet",
     "Entropy",
+    "Exp",
+    "ExponentialCone",
     "FactorModel",
     "FixedEntries",
     "FrontierResult",
@@ -82,6 +88,7 @@ __all__ = [
     "LeastSquares",
     "Linear",
     "LogBarrier",
+    "LogSumExp",
     "Logistic",
     "MaxNorm",
     "Monotone",
@@ -93,7 +100,9 @@ __all__ = [
     "NuclearBall",
     "ParameterWarning",
     "Pinball",
+    "Poisson",
     "PortfolioResult",
+    "PowerCone",
     "Proximable",
     "Quadratic",
     "RateMonitor",

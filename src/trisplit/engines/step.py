@@ -43,6 +43,7 @@ class Step:
     inertia: float | None = 0.0  # τ; None for inertia over several steps.
     accepted: bool = True
     worth_testing: bool | None = None  # Whether to run the stopping test now. None leaves that to the driver.
+    is_balanced: bool = False  # Its multipliers are as near to a proof as the engine can bring them.
     partial: bool = False  # It belongs to a part of the problem, so the stopping test does not apply.
 
     @property

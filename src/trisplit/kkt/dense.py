@@ -11,7 +11,7 @@ from trisplit._checks import Array, Entries
 from trisplit._linalg import eigh
 from trisplit.kkt.solver import KKTSolver
 from trisplit.linalg.clock import CALL, DENSE_FLOP, PASS, SPARSE_FLOP, Clock
-from trisplit.linalg.derivatives import Derivative, Product
+from trisplit.linalg.derivatives import ConeWeights, Derivative, Product
 from trisplit.linalg.linear_maps import dense
 from trisplit.model.form import Form
 from trisplit.model.structure import StructuredAtom
@@ -19,6 +19,7 @@ from trisplit.model.structure import StructuredAtom
 # A Cholesky pivot this small, beside its diagonal entry, has few digits left. The rows themselves are then
 # factorised by QR, which does not square their condition number.
 _LEAST_PIVOT = 1e-12
+_RAISED = 0.0, 1e-15, 1e-14, 1e-13, 1e-11, 1e-8, 1e-4
 _CHOLESKY_OVERHEAD = 2  # Small factorisations run at about half the speed of a product.
 
 
@@ -29,6 +30,8 @@ def _coupling(atom: StructuredAtom) -> tuple[Array | slice, Entries | None]:
 
 def _active_rows(atom: StructuredAtom, weight: Derivative) -> Entries | None:
     """√W·K, for the rows that couple variables and have any weight."""
+    if isinstance(weight, ConeWeights) and not weight.diagonal.any():
+        return None
     rows, matrix = _coupling(atom)
     if matrix is None:
         return None
@@ -48,6 +51,17 @@ def _cholesky(matrix: Array, clock: Clock) -> tuple[Array, bool]:
     return factor, not failed and bool((factor.diagonal() ** 2 > _LEAST_PIVOT * matrix.diagonal()).all())
 
 
+def _cholesky_of_raised(matrix: Array, clock: Clock) -> Array:
+    """The lower factor, once the diagonal is raised by the least share that gives one."""
+    diagonal = matrix.diagonal().copy()
+    for share in _RAISED:
+        np.fill_diagonal(matrix, diagonal * (1 + share))
+        factor, failed = clock.run(lambda: dpotrf(matrix.T, lower=True, clean=False), DENSE_FLOP * len(matrix) ** 3)
+        if not failed:
+            break
+    return np.asarray(factor)
+
+
 class DenseKKT(KKTSolver):
     name = "dense factorisations"
     direct = True
@@ -59,6 +73,12 @@ class DenseKKT(KKTSolver):
         self.cost = DENSE_FLOP * _CHOLESKY_OVERHEAD * size**3 / 3 + 4 * PASS * size**2 + 20 * CALL
         self.memory = 40.0 * size**2
         for atom, weight in zip(form.atoms, weights):
+            if isinstance(weight, ConeWeights) and weight.schur is not None:
+                self.cost, self.memory = self.cost + weight.schur.cost, self.memory + weight.schur.memory
+                continue
+            if isinstance(weight, ConeWeights) and weight.vectors is not None:
+                self.cost += weight.vectors.shape[1] * size * (2 * DENSE_FLOP * size + 4 * PASS)
+                self.memory += 24.0 * weight.vectors.shape[1] * size
             matrix = atom.coupling[1]
             if atom.opaque or isinstance(matrix, np.ndarray):
                 # Near a solution about as many rows are active as there are variables.
@@ -76,6 +96,8 @@ class DenseKKT(KKTSolver):
     def _beyond_diagonal(
         self, atom: StructuredAtom, weight: Derivative, *, negative_only: bool = False
     ) -> Array | float:
+        if isinstance(weight, ConeWeights) and weight.schur is not None:
+            return self.clock.run(weight.schur.dense, weight.schur.cost)
         total: Array | float = 0.0
         if weight.vectors is not None and not (negative_only and np.min(weight.weights, initial=0) >= 0):
             pulled = _pulled(atom, weight.vectors)
@@ -111,7 +133,9 @@ class DenseKKT(KKTSolver):
             if isinstance(gram, np.ndarray):
                 matrix += gram
         factor, sound = _cholesky(matrix, self.clock)
-        if not sound:
+        if not sound and any(isinstance(weight, ConeWeights) and weight.schur for weight in weights):
+            factor = _cholesky_of_raised(matrix, self.clock)  # A Schur complement has no rows to go back to.
+        elif not sound:
             stack = self._roots(weights, regularisation)
             factor = self.clock.run(
                 lambda: np.asarray(np.linalg.qr(stack, "r")).T, 4 * DENSE_FLOP * stack.size * len(regularisation)
@@ -156,7 +180,9 @@ class LowRankKKT(KKTSolver):
         rank += sum(0 if weight.vectors is None else weight.vectors.shape[1] for weight in weights)
         self.cost = DENSE_FLOP * rank**2 * (2 * form.size + rank) + 3 * PASS * rank * form.size + 3 * form.sweep_cost
         self.memory = 24.0 * rank * (form.size + rank)
-        if any(atom.opaque for atom in form.atoms) or any(weight.rest is not None for weight in weights):
+        if any(atom.opaque for atom in form.atoms) or any(
+            w.rest is not None or isinstance(w, ConeWeights) for w in weights
+        ):
             self.cost = math.inf
 
     def _factorise(self, weights: Sequence[Derivative], regularisation: Array) -> tuple[Product, bool]:

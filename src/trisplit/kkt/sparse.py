@@ -13,15 +13,19 @@ import numpy as np
 import scipy.sparse
 
 from trisplit._checks import Array, Entries
+from trisplit._linalg import distinct
+from trisplit.kkt.cone_entries import cone_entries
 from trisplit.kkt.solver import KKTSolver
 from trisplit.linalg.clock import CALL, PASS, SPARSE_FLOP, Clock
-from trisplit.linalg.derivatives import Derivative, Product
+from trisplit.linalg.derivatives import ConeWeights, Derivative, Product
 from trisplit.linalg.fill import column_counts, envelope_flops
 from trisplit.model.form import Form
 
 # A factorisation is simply tried, and its cost read off, if at worst it takes these seconds, and this many times
 # what it has to beat.
 _HARMLESS, _WASTE = 1.0, 30
+_SCHUR_ENTRY = 50 * PASS  # Seconds to find the place of one of the cones' entries.
+_FULL = 0.1  # Of a matrix's entries. A Schur complement with more is factorised as a dense one.
 _NUDGE = 1e-13  # Of P's diagonal. Without it rounding could leave a singular P indefinite.
 
 
@@ -61,19 +65,37 @@ class SparseKKT(KKTSolver):
         self._upper, self._places = _pattern(scipy.sparse.tril(P, -1, "csr"), self._K)
         self._row_of_entry = np.arange(self._K.shape[0]).repeat(np.diff(self._K.indptr))
         self._solver: Entries | None = None
+        schurs = [w.schur for w in weights if isinstance(w, ConeWeights) and w.schur is not None]
+        if sum(schur.entry_count for schur in schurs) > min(limit / _SCHUR_ENTRY, _FULL * size**2):
+            self.cost = math.inf
+            return
+        self._fixed = self._keys = np.zeros(0)
+        if has_cones := any(isinstance(weight, ConeWeights) for weight in weights):
+            self._widen(*cone_entries(form, weights, self._K.shape[0], pattern=True))
         order = self._upper.shape[0]
         affordable, self.cost = min(_HARMLESS, _WASTE * limit), SPARSE_FLOP * order**3 / 3
         self.cost = self.cost if self.cost < affordable else SPARSE_FLOP * envelope_flops(self._upper)
         if self.cost < affordable:
-            self._factorise([Derivative(np.ones(atom.size)) for atom in form.atoms], np.ones(size) + self._P_diagonal)
+            ones = [w if isinstance(w, ConeWeights) else Derivative(np.ones(len(w.diagonal))) for w in weights]
+            self._factorise(ones, np.ones(size) + self._P_diagonal)
             assert self._solver is not None
             counts = np.diff(self._solver.factors()[0].indptr).astype(float)
         else:
             counts = clock.run(lambda: column_counts(self._upper, limit / SPARSE_FLOP), 1000 * PASS * self._upper.nnz)
         self.cost = SPARSE_FLOP * float(counts @ counts + 12 * counts.sum() + 60 * order) + 100 * CALL
         self.memory = 16 * float(counts.sum())
-        if not all(held or weight.is_diagonal for held, weight in zip(self._held, weights)):
+        self.cost += has_cones * (1000 * CALL + _SCHUR_ENTRY * self._upper.nnz) + sum(schur.cost for schur in schurs)
+        if not (has_cones or all(held or weight.is_diagonal for held, weight in zip(self._held, weights))):
             self.cost += 20 * (form.sweep_cost + 4 * SPARSE_FLOP * float(counts.sum()))
+
+    def _widen(self, rows: Array, columns: Array, _: Array) -> None:
+        """Makes room for the cones' entries. ``_keys`` numbers the pattern's places, in their order."""
+        old, order = self._upper.tocoo(), max(self._upper.shape[0], int(columns.max(initial=0)) + 1)
+        before = old.col * np.int64(order) + old.row
+        self._keys = distinct(np.append(before, columns * np.int64(order) + rows))
+        moved, self._fixed = self._keys.searchsorted(before), np.zeros(len(self._keys))
+        self._fixed[moved], self._places = old.data, moved[self._places]
+        self._upper = scipy.sparse.csc_matrix((self._fixed, np.divmod(self._keys, order)[::-1]), (order, order))
 
     def _factorise(self, weights: Sequence[Derivative], regularisation: Array) -> tuple[Product, bool]:
         import qdldl
@@ -82,8 +104,14 @@ class SparseKKT(KKTSolver):
         on_rows = [w.diagonal[b.coupling[0]] for b, w in zip(atoms, weights) if b.coupling[1] is not None]
         roots = np.sqrt(np.maximum(np.concatenate([np.zeros(0), *on_rows]), 0))
         diagonal = self._singles_diagonal(weights, regularisation) + self._P_diagonal
+        if len(self._keys):
+            upper.data[:] = self._fixed
         upper.data[upper.indptr[1 : size + 1] - 1] = diagonal
         upper.data[self._places] = self._K.data * roots[self._row_of_entry]
+        if len(self._keys):
+            rows, columns, values = cone_entries(self.form, weights, len(roots))
+            places = self._keys.searchsorted(columns * np.int64(upper.shape[0]) + rows)
+            upper.data += np.bincount(places, values, upper.nnz)
 
         def factorise() -> None:
             if self._solver is None:
@@ -92,7 +120,7 @@ class SparseKKT(KKTSolver):
                 self._solver.update(upper, upper=True)
 
         self.clock.run(factorise, self.cost)
-        solver, padding = self._solver, np.zeros(len(roots))
+        solver, padding = self._solver, np.zeros(upper.shape[0] - size)
         assert solver is not None
         # It cannot pivot, so it may lose digits.
         return lambda right: solver.solve(np.concatenate([right, padding]))[:size], False

@@ -12,6 +12,7 @@ import scipy.sparse
 
 from trisplit._checks import Array, Entries, Shape
 from trisplit._linalg import DOUBLE, norm
+from trisplit.linalg.schur import SchurComplement
 
 Product: TypeAlias = Callable[[Array], Array]
 # What a term returns: the diagonal, shaped like the variable, or the function that multiplies a direction.
@@ -58,6 +59,25 @@ class Derivative:
         weights = 1.0 if self.vectors is None else factor * self.weights
         return Derivative(shift + factor * self.diagonal, self.vectors, weights, scaled)
 
+    def plus_rank_one(self, vector: Array, weight: float) -> Derivative:
+        if self.vectors is None:
+            return Derivative(self.diagonal, vector[:, None], weight, self.rest)
+        join = np.hstack if isinstance(self.vectors, np.ndarray) else lambda parts: scipy.sparse.hstack(parts, "csc")
+        weights = np.append(self.weights + np.zeros(self.vectors.shape[1]), weight)
+        return Derivative(self.diagonal, join([self.vectors, vector[:, None]]), weights, self.rest)
+
+
+@dataclass(slots=True)
+class ConeWeights(Derivative):
+    """The scaling of an interior point's cones. Its pattern is the same at every step, so it can be factorised whole.
+
+    The last ``lowering`` vectors, each on rows of its own, are those with a weight below 0. Where there is a
+    ``rest``, it is X ↦ the symmetric part of Z·X·S⁻¹ on a stack of matrices, and ``schur`` forms Kᵀ·rest·K.
+    """
+
+    lowering: int = 0
+    schur: SchurComplement | None = None
+
 
 def side_by_side(parts: Sequence[tuple[Array, Derivative]], size: int, elsewhere: float) -> Derivative:
     """Derivatives that act on disjoint flat positions. The diagonal is ``elsewhere`` on the others."""
@@ -66,8 +86,12 @@ def side_by_side(parts: Sequence[tuple[Array, Derivative]], size: int, elsewhere
     for positions, part in parts:
         whole.diagonal[positions] = part.diagonal
         if part.vectors is not None:
-            rows, columns = part.vectors.nonzero()
-            entries.append((part.vectors[rows, columns], positions[rows], count + columns))
+            if isinstance(part.vectors, np.ndarray):
+                rows, columns = part.vectors.nonzero()
+                entries.append((part.vectors[rows, columns], positions[rows], count + columns))
+            else:
+                listed = part.vectors.tocoo()
+                entries.append((listed.data, positions[listed.row], count + listed.col))
             weights.append(part.weights + np.zeros(part.vectors.shape[1]))
             count += part.vectors.shape[1]
         if part.rest is not None:

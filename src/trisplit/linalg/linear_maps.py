@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse
@@ -12,12 +12,14 @@ from scipy.linalg.lapack import dsterf
 
 from trisplit._checks import Array, Entries, Shape
 from trisplit._linalg import dot, norm
+from trisplit.linalg.layout import Layout
 from trisplit.linalg.magnitudes import absolute_product, alternating, probed_product
 
 _LANCZOS_STEPS = 60
 _LANCZOS_MARGIN = 1.02  # Lanczos approaches the top eigenvalue from below.
 _BREAKDOWN = 1e-10  # A coupling this small, beside the top eigenvalue, means that the Krylov space is complete.
 SPARSE_READS = 4  # A sparse entry is read with its index, and out of order.
+SMALL = 2**14  # Entries. A matrix this small is quicker dense, however many zeros it has.
 _LARGEST_COPY = 2**18  # Entries of a dense matrix whose absolute values are kept.
 _PROBES = 16  # Enough to estimate a column's length within a factor of 2.
 
@@ -198,6 +200,45 @@ def selecting(positions: Array, shape: Shape) -> LinearMap:
         positions.shape,
         norm_bound=math.sqrt(np.bincount(flat).max()),
         entries=lambda: scipy.sparse.csr_array((np.ones(flat.size), flat, np.arange(flat.size + 1)), (flat.size, size)),
+    )
+
+
+def stacked(maps: Sequence[LinearMap], out_shape: Shape | None = None) -> LinearMap:
+    """The map to all their images, end to end."""
+    layout, in_shape = Layout([K.out_shape for K in maps]), maps[0].in_shape
+    shape = out_shape or (layout.size,)
+    if all(K.explicit for K in maps):
+        matrices = [K.matrix for K in maps]
+        if all(isinstance(matrix, np.ndarray) for matrix in matrices):
+            return of_matrix(np.vstack(matrices), in_shape, shape)
+        return of_matrix(scipy.sparse.vstack([as_csr(matrix) for matrix in matrices], "csr"), in_shape, shape)
+    return LinearMap(
+        lambda x: Layout.join([K.forward(x) for K in maps]).reshape(shape),
+        lambda y: sum((K.adjoint(part) for K, part in zip(maps, layout.split(y.ravel()))), np.zeros(in_shape)),
+        in_shape,
+        shape,
+        cost=sum(K.cost for K in maps),
+    )
+
+
+def as_csr(matrix: Entries) -> Entries:
+    return matrix if isinstance(matrix, scipy.sparse.csr_array) else scipy.sparse.csr_array(matrix)
+
+
+def of_matrix(matrix: Entries, in_shape: Shape, out_shape: Shape) -> LinearMap:
+    """The map with this matrix between flattened arrays, stored in whichever way is quicker."""
+    size = math.prod(matrix.shape)
+    if not isinstance(matrix, np.ndarray) and (size <= SMALL or SPARSE_READS * matrix.nnz > size):
+        matrix = matrix.toarray()
+    matrix = matrix.astype(float, copy=False)
+    transposed = matrix.T
+    return LinearMap(
+        lambda x: (matrix @ x.ravel()).reshape(out_shape),
+        lambda y: (transposed @ y.ravel()).reshape(in_shape),
+        in_shape,
+        out_shape,
+        entries=lambda: matrix,
+        cost=size if isinstance(matrix, np.ndarray) else SPARSE_READS * matrix.nnz,
     )
 
 

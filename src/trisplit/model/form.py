@@ -18,6 +18,7 @@ from trisplit.terms.function import Function, StepSize
 
 # Of a term's value over its slope, which is how far x must move to change it. It is the size of an x that is near 0.
 _LEAST_REACH = 1e-3
+_LARGE_SIDE = 20
 _MIXED = 30  # Sizes that differ by less do so in problems of one unit too.
 
 
@@ -155,3 +156,14 @@ class Form:
         """The dual scale over the primal scale."""
         size, dual = self.primal_scale(iterate), self.dual_scale(iterate)
         return dual / size if dual and size else float(np.max(self.curvature * self.column_scaling**2)) or 1.0
+
+    @functools.cached_property
+    def is_curved(self) -> bool:
+        """Whether a smooth term is more than linear."""
+        return any(atom.smooth and not atom.is_linear for atom in self.atoms)
+
+    @functools.cached_property
+    def has_large_matrices(self) -> bool:
+        """Whether a constraint is on a matrix so large that Newton's equations on it go unfactorised, and converge slowly."""
+        sets = (atom for atom in self.atoms if atom.term.indicator and not atom.term.entrywise)
+        return any(len(atom.shape) > 1 and min(atom.shape[-2:]) > _LARGE_SIDE for atom in sets)

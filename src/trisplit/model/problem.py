@@ -98,3 +98,10 @@ class Problem:
         for part, dual in zip(self.parts, duals):
             totals[part.source] += part.in_source(dual).reshape(totals[part.source].shape)
         return [(source, total / self._sources.count(source)) for source, total in totals.items()]
+
+    @property
+    def is_linear_over_matrices(self) -> bool:
+        """Whether it is a linear cost over several sets or a set of a map, among them one of matrices."""
+        atoms, roles = self.form.atoms, self.roles
+        has_matrices = any(len(atom.shape) > 1 and not (atom.smooth or atom.term.entrywise) for atom in atoms)
+        return has_matrices and bool(roles.f) and all(atom.is_linear or atom.term.indicator for atom in atoms)

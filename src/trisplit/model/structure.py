@@ -11,12 +11,11 @@ from trisplit._checks import Array, Entries, Shape
 from trisplit._linalg import DOUBLE, ROUNDING, cancelled, norm
 from trisplit.linalg.derivatives import Derivative
 from trisplit.linalg.equilibration import Coupling
-from trisplit.linalg.linear_maps import LinearMap
+from trisplit.linalg.linear_maps import SMALL, LinearMap
 from trisplit.terms.atom import Atom
 from trisplit.terms.decomposition import domain_atom
 from trisplit.terms.function import Function, PiecewiseQuadratic, StepSize, value_off_domain
 
-SMALL = 2**14  # Entries. A matrix this small is quicker dense, however many zeros it has.
 _LARGE = 2**18  # Entries. A dense matrix this large is not searched for structure, nor copied.
 _SPARSE_SHARE = 0.1  # Of the entries, below which a dense matrix is handled as a sparse one.
 _TYPICAL_COSINE = 0.5  # Between a column's absolute values and those of a multiplier.

@@ -31,9 +31,9 @@ from trisplit.model.structure import StructuredAtom
 from trisplit.solve.driver import Assessment, Termination, drive
 from trisplit.solve.options import Options
 from trisplit.solve.result import Status
-from trisplit.terms.calculus import Parabola
 from trisplit.terms.decomposition import recession_atoms
 from trisplit.terms.limits import Ramps, origin
+from trisplit.terms.parabola import Parabola
 
 _FIRST_REVIEW = 50  # Iterations; each later review waits for twice as many.
 _FIRST_ORDER_WAIT = (
@@ -295,6 +295,10 @@ class Diagnosis:
             if inside.point is None:
                 return None
             x = inside.point
+        elif not primal(self._form.atoms, x, 0.0).is_feasible:
+            x = iterate.x  # An exponential has overflowed at 0.
+            if not primal(self._form.atoms, x, 0.0).is_feasible:
+                return None
         cause = (
             "Diverged: the objective is unbounded below (or the inclusion has no zero) along the direction `ray`. "
             "Add a constraint or a penalty"

@@ -19,6 +19,7 @@ from trisplit.solve.result import Iterate, Record, Result, Status
 _ROUGH = 0.1  # Errors above this say little about which point is better, or how fast the run closes in.
 _AIM = 0.9  # Of tol, so that a test is not made just too early.
 _OVERFLOW = 1e150  # The square of a longer move is not a float.
+_STALLED = "Could make no more progress"
 AT_ROUNDING = " The gap is at the level of rounding, which it is measured against."
 
 
@@ -54,6 +55,10 @@ class Termination:
     def assess(self, step: Step, final: bool) -> Assessment:
         """Unless ``final``, an assessment that plainly fails may be an estimate, with ``x`` as ``None``."""
         raise NotImplementedError
+
+    def holds_a_proof(self) -> bool:
+        """Whether a ``final`` assessment would pass, on the strength of an earlier step."""
+        return False
 
     def diagnose(self, step: Step, iteration: int) -> tuple[Status, str] | None:
         """The status and cause, if the problem is now seen to have no solution."""
@@ -108,6 +113,8 @@ class Run:
             Status.TIME_LIMIT: " Raise time_limit, loosen tol, or continue with warm_start.",
             Status.STOPPED: " Continue with warm_start.",
         }
+        if self.cause == _STALLED:
+            advice[Status.MAX_ITER] = " The problem or its dual may have no interior, where no proof is within reach."
         return f"{self.cause} after {len(self.history)} iterations: {reached}.{note}{advice.get(self.status, '')}"
 
 
@@ -164,6 +171,8 @@ def drive(steps: Iterator[Step], termination: Termination, options: Options) -> 
                 if ending is not None:
                     run.status, run.cause = ending
                     break
+            else:
+                _at_the_last_step(run, best, termination, options.tol)
         except KeyboardInterrupt:
             run.status, run.cause, run.interrupted = Status.STOPPED, "Interrupted", True
         except OutOfTimeError:
@@ -173,6 +182,15 @@ def drive(steps: Iterator[Step], termination: Termination, options: Options) -> 
         if run.status is not Status.CONVERGED and best is not None and best is not run.step:
             _assess_last(run, best, termination)
     return run
+
+
+def _at_the_last_step(run: Run, best: Step | None, termination: Termination, tol: float) -> None:
+    """The engines can do no more. The test may have been holding back a proof, in the hope of a better one."""
+    run.cause = _STALLED
+    if best is not None and termination.holds_a_proof():
+        run.step, run.assessment = best, termination.assess(best, True)
+        if run.assessment.error <= tol:
+            run.status, run.cause = Status.CONVERGED, "Converged"
 
 
 def _same_map(step: Step, other: Step) -> bool:

@@ -26,7 +26,7 @@ from trisplit.solve.views import viewed
 from trisplit.terms.atom import Atom
 from trisplit.terms.base import Expression, added
 from trisplit.terms.complex import takes_complex
-from trisplit.terms.decomposition import check_shape, data_type, summands
+from trisplit.terms.decomposition import check_shape, data_type, implied_shape, summands
 from trisplit.terms.split import Split, total_of
 from trisplit.terms.statement import Statement
 from trisplit.terms.term import Term
@@ -129,9 +129,9 @@ def solve_statement(
         for step in plan.steps(x, resume if isinstance(resume, WarmStart) else None):
             yield step
             if termination.wants_a_fresh_start:
-                break
-        termination.start_afresh()
-        yield from plan.steps(np.zeros(x.shape))
+                termination.start_afresh()
+                yield from plan.steps(np.zeros(x.shape))
+                return
 
     run = drive(steps(), termination, options)
     result = Result(x=x, objective=None, gap=None, violation=np.inf, **run.fields(options, plan.roles()))
@@ -205,9 +205,9 @@ def _starting_point(total: Expression, x0: ArrayLike | None, warm_start: Result 
         if given is not None and given.shape != x.shape:
             raise ValueError(f"warm_start has shape {x.shape}, but x0 has shape {given.shape}")
     if x is None:
-        if total.shape is None:
+        if (shape := implied_shape(total)) is None:
             raise ValueError("x0 is needed, because no term knows the shape of the variable")
-        name, x = "the other terms", np.zeros(total.shape)
+        name, x = "the other terms", np.zeros(shape)
     try:
         check_shape(total, x.shape)
     except ValueError as error:

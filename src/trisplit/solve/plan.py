@@ -34,6 +34,7 @@ from trisplit.engines.active_set.engine import ActiveSetMethod
 from trisplit.engines.augmented_lagrangian import AugmentedLagrangian
 from trisplit.engines.dual_newton import DualNewton
 from trisplit.engines.interior_point.engine import InteriorPoint
+from trisplit.engines.interior_point.lifted import ConicInteriorPoint
 from trisplit.engines.lbfgs import LBFGS
 from trisplit.engines.splitting.engine import Splitting, WarmStart
 from trisplit.engines.splitting.map import SPLITTING
@@ -53,9 +54,14 @@ _GIVEN_ROLES_REVIEW = 1000  # Whoever fixes the roles wants the splitting, so it
 PROGRAM_REVIEW = 4  # The splitting hardly ever finishes a portfolio's linear program, so these only set the scales.
 _DECADES = 7.0  # By which the splitting's residual has to fall, as a rule.
 _LEAST_OUTLAY = 0.05  # Of the other engine's cost. Until the splitting has used this much, its rate is not believed.
+_OUTLAY_ON_MATRICES = 0.5
 _RETRY = 4  # An engine that stalled is tried again when the splitting has run this many times as long.
 _DISTRUST = 4  # The most that the splitting may spend, in units of its rival's cost.
 _ITERATIVE = 4  # Without a factorisation, an engine needs this many times the steps.
+# Evaluations that the splitting seldom ends a semidefinite program in: on two sets, and on a product space.
+_SPLITTING_ON_MATRICES = 300, 3000
+_UNCURVED = 10  # With no curvature and no factorisation to lean on, Newton's steps are this many times as many.
+_SLOW_NEWTON = 40  # Steps of the augmented Lagrangian, after which the sum is tried as a cone program.
 _RUNAWAY = 1e100  # An engine that takes such a step is given up, and proves nothing about the problem.
 GUESSING_EVALUATIONS = 2  # Of the splitting map, for a first guess at a portfolio's active set.
 
@@ -74,6 +80,9 @@ class SumPlan:
         self.hands_over = not (_is_by_method(options) or splitting_only)
         self.splitting: Splitting | None = None  # The latest.
         self.working_set: WorkingSet | None = None
+        self._conic: ConicInteriorPoint | None = None
+        self._conic_ruled_out = 0.0  # It is known to take more than these seconds, or it has had its turn.
+        self._is_at_an_end = False
 
     def steps(self, x: Array, earlier: WarmStart | None = None, *, is_known_program: bool = False) -> Iterator[Step]:
         """``is_known_program`` says that the splitting is known to be slow if this is a linear or quadratic program."""
@@ -86,7 +95,28 @@ class SumPlan:
             options.explain(WorkingSet.name, "the problem is wide and starts sparse, so a few columns may be enough")
             self.working_set = WorkingSet(problem, options.tol, self._on_a_subproblem)
             return self.working_set.steps(x, earlier)
+        if self.hands_over and earlier is None and problem.is_linear_over_matrices:
+            return self._conic_first(x)
         return self._splitting_first(x, earlier)
+
+    def _conic_within(self, seconds: float) -> ConicInteriorPoint | None:
+        if self._conic is None and seconds > self._conic_ruled_out:
+            self._conic = ConicInteriorPoint.within(self.problem.form, self._options.clock, self._options.tol, seconds)
+            self._conic_ruled_out = math.inf if self._conic else _RETRY * seconds
+        return self._conic if self._conic is not None and self._conic.cost <= seconds else None
+
+    def _as_a_cone_program(self, engine: ConicInteriorPoint, reason: str) -> Iterator[Step]:
+        self._options.explain(engine.name, f"this is a cone program, and {reason} ({engine.solver.name})")
+        self._conic, self._conic_ruled_out = None, math.inf
+        yield from engine.steps()
+        self._is_at_an_end = engine.lacks_only_a_proof and self.problem.is_linear_over_matrices
+
+    def _conic_first(self, x: Array) -> Iterator[Step]:
+        splitting = _SPLITTING_ON_MATRICES[self.problem.roles.lifted] * Splitting.step_cost(self.problem.form)
+        if (engine := self._conic_within(splitting)) is not None:
+            yield from self._as_a_cone_program(engine, "it was forecast to end before the splitting could")
+        if not self._is_at_an_end:
+            yield from self._splitting_first(x, None)
 
     def _on_a_subproblem(self, problem: Problem, x: Array, earlier: WarmStart, decades: float | None) -> Iterator[Step]:
         plan = self if problem is self.problem else SumPlan(problem, self._options)
@@ -103,6 +133,8 @@ class SumPlan:
     ) -> Iterator[Step]:
         """The splitting's steps, and a second-order engine's once they promise to be quicker."""
         form, residuals, rival = self.problem.form, list[float](), 0.0
+        # On two sets of matrices the splitting's residual stands still and then drops, so no forecast is believed.
+        outlay = _OUTLAY_ON_MATRICES * (self.problem.is_linear_over_matrices and form.has_large_matrices)
         self._options.explain(SPLITTING, "its steps are cheap, and it takes any sum")
         self.splitting = Splitting(self.problem, self._options.method, x, earlier)
         for state in self.splitting.steps():
@@ -120,16 +152,26 @@ class SumPlan:
             # The splitting seldom finishes a large program, so for those the choice of a KKT solver is not put off.
             if not _pays(spent, ahead, rival) or not (form.is_quadratic_program or spent > choosing_cost(form)):
                 continue
-            start = with_gradients(self.problem, state)
-            solver = self.kkt.solver_at(start)
-            engine = InteriorPoint if InteriorPoint.supports(form, solver) else AugmentedLagrangian
-            rival = engine.typical_steps * engine.step_cost(form, solver) * (1 if solver.direct else _ITERATIVE)
-            if not _pays(spent, ahead, rival):
+            start, conic = with_gradients(self.problem, state), None
+            rival = self._second_order_cost(start)
+            if not (form.is_quadratic_program or form.is_curved):
+                is_due = spent > _LEAST_OUTLAY * ConicInteriorPoint.set_up_cost(form)
+                conic = self._conic_within(_UNCURVED * rival) if is_due else None
+                rival = conic.cost if conic else rival * (_UNCURVED if outlay else 1)
+            if not _pays(spent, ahead, rival) or spent < outlay * rival:
                 continue
             forecast = f"{ahead:.2g} s more" if ahead < math.inf else "no end"
             reason = f"after {count} first-order steps, it was forecast to take {rival:.2g} s against {forecast}"
-            yield from itertools.takewhile(lambda step: step.residual < _RUNAWAY, self._second_order(start, reason))
-            review = _RETRY * (count + engine.typical_steps)
+            steps = self._as_a_cone_program(conic, reason) if conic else self._second_order(start, reason)
+            yield from itertools.takewhile(lambda step: step.residual < _RUNAWAY, steps)
+            if self._is_at_an_end:
+                return
+            review = count + 1 if conic else _RETRY * (count + AugmentedLagrangian.typical_steps)
+
+    def _second_order_cost(self, start: PrimalDual) -> float:
+        form, solver = self.problem.form, self.kkt.solver_at(start)
+        engine = InteriorPoint if InteriorPoint.supports(form, solver) else AugmentedLagrangian
+        return engine.typical_steps * engine.step_cost(form, solver) * (1 if solver.direct else _ITERATIVE)
 
     def _second_order(self, start: PrimalDual, reason: str) -> Iterator[Step]:
         form, solver = self.problem.form, self.kkt.solver_at(start)
@@ -139,9 +181,13 @@ class SumPlan:
             )
             interior_point = InteriorPoint(self.kkt, start, self._options.tol)
             yield from interior_point.steps()
-            start, reason = interior_point.best, "the steps before it stalled"
+            start, reason, self._conic_ruled_out = interior_point.best, "the steps before it stalled", math.inf
         self._options.explain(AugmentedLagrangian.name_for(form), f"{reason} ({solver.name})")
-        yield from AugmentedLagrangian(self.kkt, start).steps()
+        steps, count = AugmentedLagrangian(self.kkt, start).steps(), _SLOW_NEWTON
+        yield from itertools.islice(steps, count)
+        if (conic := self._conic_within(_DISTRUST * count * solver.step_cost)) is not None:
+            yield from self._as_a_cone_program(conic, "Newton's steps on the augmented Lagrangian were slow")
+        yield from () if self._is_at_an_end else steps
 
     def roles(self) -> str:
         """As the splitting had them."""

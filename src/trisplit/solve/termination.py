@@ -36,7 +36,7 @@ _VANISHED = 1e-9  # When x has shrunk by this much, 0 is tried in its place: not
 # A gap of tol pins x only to about √tol. Where a sweep takes less than this, the run also waits for the KKT
 # conditions, which pin x to about tol.
 _CHEAP_SWEEP = 100 * CALL
-_MOST_HELD = 3
+_MOST_HELD, _PINNING_GAP = 3, 1e-3
 _NEARLY = 10  # A second-order iterate whose primal residual is worth this many times tol is too far off for a proof.
 # After a failed correction the next waits for the KKT residual to fall by this factor, down to this share of tol.
 _BACK_OFF, _LAST_CORRECTION = 1.5, 1e-3
@@ -74,7 +74,7 @@ class SumTermination(Termination):
         self._cheap, self._iteration = self._form.sweep_cost < _CHEAP_SWEEP, 0
         self.first_test = 1 if self._cheap or options.warm_start is not None else _LATE_TEST
         self._held: Assessment | None = None
-        self._tests_held = 0
+        self._tests_held, self._is_interior = 0, False
         self.finding: Finding | None = None
         self.may_start_afresh = self.wants_a_fresh_start = False
 
@@ -84,7 +84,7 @@ class SumTermination(Termination):
         self._kkt_residuals = KKTResiduals(self._problem, self._tol)
 
     def assess(self, step: Step, final: bool) -> Assessment:
-        iterate = primal_dual(self._problem, step)
+        iterate, self._is_interior = primal_dual(self._problem, step), step.is_balanced
         assessment = self._assess(step, iterate, final)
         length = max(norm(iterate.x), 0.0 if step.is_second_order else norm(step.unscale(step.w)))
         self._largest = max(self._largest, length)
@@ -121,7 +121,7 @@ class SumTermination(Termination):
                 self._held = assessment
             if not step.is_second_order or final or self._tests_held >= _MOST_HELD:
                 return self._held
-            if not leaning and (not self._cheap or self._pins_x(step)):
+            if not leaning and (not self._cheap or self._pins_x(step, assessment)):
                 return assessment
         if self._held is None:
             return assessment
@@ -130,12 +130,17 @@ class SumTermination(Termination):
             return self._held
         return dataclasses.replace(self._held, error=math.nextafter(self._tol, 1.0))
 
+    def holds_a_proof(self) -> bool:
+        return self._held is not None
+
     def leans_on_rounding(self, assessment: Assessment) -> bool:
         """The allowance for rounding is a worst case. Away from an optimum of 0, another step often needs none."""
         size = abs(assessment.objective or 0.0)
         return assessment.gap is not None and self._tol * size < assessment.gap < _INFORMATIVE * size
 
-    def _pins_x(self, step: Step) -> bool:
+    def _pins_x(self, step: Step, assessment: Assessment) -> bool:
+        if step.is_balanced:  # Its residuals are 0, and all its error is in the gap.
+            return assessment.error <= _PINNING_GAP * self._tol
         return self._residual(step, evaluate(self._form, primal_dual(self._problem, step), False)) <= self._tol
 
     def _assess(self, step: Step, iterate: PrimalDual, final: bool, inside_g: bool = True) -> Assessment:
@@ -197,9 +202,9 @@ class SumTermination(Termination):
 
     def _prove_first(self, assessment: Assessment, evaluation: Evaluation, step: Step, final: bool) -> None:
         """Go by the gap alone. The KKT residual only says when a correction is worth its cost."""
-        factorised = step.is_second_order and self._kkt.chosen is not None
+        factorised = step.is_second_order and self._kkt.chosen is not None and not step.is_balanced
         self._prove(assessment, evaluation, factorised and not final and self._is_nearly_feasible(evaluation))
-        if factorised or final or assessment.error <= self._tol:
+        if factorised or step.is_balanced or final or assessment.error <= self._tol:
             return
         cheap = self._correction_is_cheap()
         if assessment.error < _INFORMATIVE and not cheap:
@@ -276,7 +281,7 @@ class SumTermination(Termination):
             self._bound_search.estimates_rounding = False
         is_near = found.gap is not None and found.gap <= found.allowed_gap
         if self._feasibility is not None and (is_near or not found.is_feasible):
-            restored = self._feasibility.accepted(iterate, self._iteration, found.point)
+            restored = self._feasibility.accepted(iterate, self._iteration, found.point, is_interior=self._is_interior)
             if restored is None:
                 assessment.error = assessment.infeasibility = max(assessment.error, 2 * self._tol)
                 return

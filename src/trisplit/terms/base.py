@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import itertools
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -15,6 +16,7 @@ from trisplit._checks import Array, Shape
 from trisplit._linalg import DOUBLE, norm
 from trisplit.linalg.derivatives import Derivative, Jacobian, Product
 from trisplit.linalg.linear_maps import LinearMap
+from trisplit.terms.conic import AffineArray, ConicModel, Epigraph
 from trisplit.terms.function import Conjugacy, Function, Minorant, PiecewiseQuadratic, StepSize
 
 VANISHING_STEP = 1e-30  # At this step a prox only projects onto the term's domain.
@@ -63,6 +65,18 @@ class Expression(Function):
 
     def _on_pairs(self, shape: Shape) -> Expression | None:
         """The function of a complex variable of this shape, on its real and imaginary parts, if it takes one."""
+        return None
+
+    def _on_rows(self) -> Expression | None:
+        """The sum of the function over the rows of a matrix, if it can take them all at once."""
+        return None
+
+    def _negative(self) -> Expression | None:
+        """−f, if it is linear."""
+        return None
+
+    def _sublevel(self, level: float, shape: Shape) -> Expression | None:
+        """The set on which it is at most ``level``, if that is one of the catalogue's."""
         return None
 
     def restricted(self, kept: Array, size: int) -> Expression | None:
@@ -160,14 +174,16 @@ class Sum(Expression):
     proximable = False
 
     def __init__(self, terms: Iterable[Expression]) -> None:
-        self.terms = tuple(part for term in terms for part in term._summands())
-        self.shape = common_shape(self.terms)
-        self.smooth = all(term.smooth for term in self.terms)
-        self.indicator = all(term.indicator for term in self.terms)
-        self.constrains = any(term.constrains for term in self.terms)
-        self.has_value = all(term.has_value for term in self.terms)
-        self._dtype = common_dtype(term._dtype for term in self.terms)
-        self.precision = max((term.precision for term in self.terms), default=DOUBLE)
+        # The traits come from the operands and not from their summands, so that a long chain of additions is quick.
+        operands = [trusted(term) for term in terms]
+        self.terms: tuple[Expression, ...] = tuple(itertools.chain.from_iterable(t._summands() for t in operands))
+        self.shape = common_shape(operands)
+        self.smooth = all(term.smooth for term in operands)
+        self.indicator = all(term.indicator for term in operands)
+        self.constrains = any(term.constrains for term in operands)
+        self.has_value = all(term.has_value for term in operands)
+        self._dtype = common_dtype(term._dtype for term in operands)
+        self.precision = max((term.precision for term in operands), default=DOUBLE)
 
     @property
     def lipschitz(self) -> float | None:
@@ -315,6 +331,17 @@ class Scaled(Wrapper):
     def _on_pairs(self, shape: Shape) -> Expression | None:
         inner = self.term._on_pairs(shape)
         return inner and Scaled(inner, self.factor)
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        value = self.term.conic_form(z, model)
+        return value and self.factor * value
+
+    def _on_rows(self) -> Expression | None:
+        inner = self.term._on_rows()
+        return inner and Scaled(inner, self.factor)
+
+    def _sublevel(self, level: float, shape: Shape) -> Expression | None:
+        return self.term._sublevel(level / self.factor, shape) if self.factor else None
 
 
 def scaled(term: Expression, factor: float) -> Expression:

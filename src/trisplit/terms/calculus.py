@@ -10,10 +10,12 @@ from trisplit._linalg import DOUBLE, ROUNDING, dot, norm
 from trisplit.linalg.complex import as_pairs
 from trisplit.linalg.derivatives import Derivative, Jacobian
 from trisplit.linalg.semidefinite import Violation
-from trisplit.terms.base import Composition, Expression, Wrapper, common_dtype, is_close, trusted, with_entries
+from trisplit.terms.base import Composition, Expression, Wrapper, common_dtype, is_close, trusted
 from trisplit.terms.composition import Composed
+from trisplit.terms.conic import AffineArray, ConicModel, Epigraph, total
 from trisplit.terms.function import Conjugacy, Minorant, PiecewiseQuadratic, StepSize
-from trisplit.terms.limits import domain_of, origin, ramps_of, recession_of
+from trisplit.terms.limits import domain_of, origin, recession_of
+from trisplit.terms.parabola import Parabola
 
 # A conjugate that is not known is climbed by proximal steps, from this first length, growing fivefold this often.
 _FIRST_CLIMB, _CLIMBS = 1e-3, 24
@@ -27,65 +29,6 @@ def _require_prox(term: Expression, purpose: str) -> None:
 def _finite_value(term: Expression, x: Array) -> float:
     """The value at a point that the term's own prox gave."""
     return 0.0 if term.indicator else term.value_at(x)
-
-
-class Parabola(Expression):
-    """Σ ½·weightsᵢ(xᵢ − centerᵢ)² + linearᵢxᵢ."""
-
-    smooth = entrywise = constant_hessian = True
-
-    def __init__(self, weights: Array, center: Array | None = None, linear: Array | None = None) -> None:
-        self._weights, self._center, self._linear = weights, center, linear
-        self._unweighted, self._flat = weights.ndim == 0 and weights == 1, not weights.any()
-
-    @property
-    def lipschitz(self) -> float:
-        return float(self._weights.max())
-
-    def _offset(self, x: Array) -> Array:
-        return x if self._center is None else x - self._center
-
-    def value_at(self, x: Array) -> float:
-        offset = self._offset(x)
-        value = 0.0 if self._flat else 0.5 * dot(offset, offset if self._unweighted else self._weights * offset)
-        return value if self._linear is None else value + float(np.sum(self._linear * x))
-
-    def gradient_at(self, x: Array) -> Array:
-        slope = self._offset(x) if self._unweighted else self._weights * self._offset(x)
-        return slope if self._linear is None else slope + self._linear
-
-    def prox_at(self, v: Array, step: StepSize) -> Array:
-        pull = step * self._weights
-        v = v if self._center is None else v + pull * self._center
-        return np.asarray((v if self._linear is None else v - step * self._linear) / (1 + pull))
-
-    def conjugate_near(self, y: Array) -> Conjugacy:
-        linear, curved = 0.0 if self._linear is None else self._linear, self._weights > 0
-        y = y if curved.all() else np.where(curved, y, linear)
-        excess = y - linear
-        value = 0.5 * dot(excess, excess / np.where(curved, self._weights, 1))
-        return y, value if self._center is None else value + dot(excess, self._center + np.zeros(y.shape))
-
-    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
-        return np.asarray(1 / (1 + step * self._weights))
-
-    def hessian_at(self, x: Array) -> Jacobian:
-        return self._weights
-
-    def constants(self, y: Array) -> Array | float:
-        return 0.0 if self._center is None else np.abs(self._center) * (self._weights > 0)
-
-    def _recession(self, shape: Shape) -> Expression:
-        return ramps_of(self, shape)
-
-    def strong_convexity(self) -> float:
-        return float(self._weights.min())
-
-    def curvature(self, shape: Shape) -> Array:
-        return self._weights
-
-    def restricted(self, kept: Array, size: int) -> Expression:
-        return with_entries(self, kept, size)
 
 
 class _WithArray(Wrapper):
@@ -197,6 +140,17 @@ class Shifted(_WithArray):
         inner = self.term._on_pairs(shape)
         return inner and Shifted(inner, as_pairs(self.array))
 
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        return self.term.conic_form(z - self.array, model)
+
+    def _on_rows(self) -> Expression | None:
+        inner = self.term._on_rows()
+        return inner and Shifted(inner, self.array)
+
+    def _sublevel(self, level: float, shape: Shape) -> Expression | None:
+        inner = self.term._sublevel(level, shape)
+        return inner and Shifted(inner, self.array)
+
 
 class Tilted(_WithArray):
     """x ↦ term(x) + ⟨linear, x⟩ + ½·quadratic·‖x‖²."""
@@ -257,6 +211,13 @@ class Tilted(_WithArray):
 
     def _parts(self, shape: Shape) -> Sequence[Expression]:
         return (self,) if self.proximable and not self.smooth else [*self.term._parts(shape), self._tilt]
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        return total([self.term.conic_form(z, model), self._tilt.conic_form(z, model)])
+
+    def _on_rows(self) -> Expression | None:
+        inner = self.term._on_rows()
+        return inner and Tilted(inner, self.array, self.quadratic)
 
 
 class Conjugate(Wrapper):
@@ -369,3 +330,7 @@ class Envelope(Wrapper):
     def hessian_at(self, x: Array) -> Jacobian:
         inner = Derivative.of(self.term.prox_derivative(x, self.smoothing), x.shape)
         return inner.affine(1 / self.smoothing, -1 / self.smoothing)
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        nearest = model.variables(z.shape)
+        return total([self.term.conic_form(nearest, model), model.half_squares(z - nearest) * (1 / self.smoothing)])

@@ -14,6 +14,7 @@ from trisplit.linalg.semidefinite import Violation, semidefinite_near, semidefin
 from trisplit.linalg.spectral import eigenvalue_derivative, hermitian_part, singular_value_derivative
 from trisplit.terms.base import Expression, Sum, Wrapper, is_close
 from trisplit.terms.composition import Composed
+from trisplit.terms.conic import AffineArray, ConicModel, Epigraph
 from trisplit.terms.function import Conjugacy, StepSize
 
 
@@ -69,6 +70,11 @@ class OfModuli(_Through):
             whole.vectors = scipy.sparse.hstack([whole.vectors, whole.vectors @ along.vectors], "csc")
         return whole
 
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        moduli = model.variables(z.shape[:-1])
+        model.second_order(moduli, z)
+        return self.term.conic_form(moduli, model)
+
 
 class OfSingularValues(_Through):
     """term(σ(Z)), for a term that ignores signs and order."""
@@ -116,6 +122,12 @@ class OfEigenvalues(OfSingularValues):
     def violation(self, x: Array, slack: Array, tol: float) -> Violation:
         move, excess = semidefinite_violation(as_complex(x), slack.sum(axis=-1))
         return Violation(np.expand_dims(move, -1), excess)
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        real, imaginary = z[..., 0], z[..., 1]
+        rows = [real, -imaginary], [imaginary, real]
+        model.semidefinite(AffineArray.concatenate([AffineArray.concatenate(row) for row in rows], 0))
+        return 0.0
 
 
 class Whole(Wrapper):

@@ -91,8 +91,9 @@ class _DataFit(Term):
             super()._check_shape(shape)
 
     @functools.cached_property
-    def lipschitz(self) -> float:
-        return float(self._outer.loss.curvature * self._data.squared_norm(self._outer.weights))
+    def lipschitz(self) -> float | None:
+        bound = self._outer.loss.curvature
+        return float(bound * self._data.squared_norm(self._outer.weights)) if bound < np.inf else None
 
     def value_at(self, x: Array) -> float:
         coefficients = x.reshape(self._coefficients)
@@ -142,8 +143,8 @@ class _DataFit(Term):
     def _column_squares(self) -> Array | None:
         return self._data.column_squares(self._outer.weights)
 
-    def curvature(self, shape: Shape) -> Array | float:
-        if self._column_squares is None:
+    def curvature(self, shape: Shape) -> Array | float | None:
+        if self._column_squares is None or self._outer.loss.curvature == np.inf:
             return self.lipschitz
         squares = self._outer.loss.curvature * self._column_squares
         return squares[:, None] if len(self._coefficients) > 1 else squares.reshape(shape)
@@ -344,3 +345,25 @@ class Multinomial(_DataFit):
         if labels.min() < 0 or labels.max() < 1 or (labels % 1).any():
             raise ValueError("y must hold the class numbers 0, 1, 2, …, with at least two classes")
         super().__init__(A, labels, "y", losses.CrossEntropy(), weights, (int(labels.max()) + 1,))
+
+
+class Poisson(_DataFit):
+    """Σ weightsᵢ (exp(aᵢᵀx) − countsᵢ·aᵢᵀx), the negative log-likelihood of Poisson regression up to a constant.
+
+    Parameters
+    ----------
+    A
+        The rows aᵢ: dense, sparse, a linear operator, or a Dask array.
+    counts
+        One for each row, non-negative. They need not be whole numbers.
+    weights
+        One for each row, non-negative. For counts over exposures t, give the rates counts/t with the weights t.
+
+    Examples
+    --------
+    >>> Poisson([[1.0], [2.0]], [3, 0]).gradient([0.0])
+    array([0.])
+    """
+
+    def __init__(self, A: MatrixLike, counts: ArrayLike, weights: ArrayLike | None = None) -> None:
+        super().__init__(A, non_negative_array(gathered(counts), "counts"), "counts", losses.PoissonError(), weights)

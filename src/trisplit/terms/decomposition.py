@@ -1,5 +1,6 @@
 """A sum taken apart into atoms: simple functions of linear maps."""
 
+import contextlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -103,6 +104,18 @@ def is_written_with_a_map(source: Expression) -> bool:
 
 def check_shape(term: Expression, shape: Shape) -> None:
     term._check_shape(shape)
+
+
+def implied_shape(term: Expression) -> Shape | None:
+    """The sum's own. A term on one row suggests a column, so if that does not fit, any other term's will do."""
+    if not term.shape or term.shape[1:] != (1,):
+        return term.shape
+    for shape in dict.fromkeys([term.shape, *(summand.shape for summand in term._summands())]):
+        with contextlib.suppress(ValueError):
+            if shape is not None:
+                term._check_shape(shape)
+                return shape
+    return term.shape
 
 
 def data_type(term: Expression, others: Iterable[DTypeLike | None]) -> DTypeLike:

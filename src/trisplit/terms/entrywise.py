@@ -10,8 +10,10 @@ from trisplit.linalg.derivatives import Jacobian
 from trisplit.terms.base import Expression
 from trisplit.terms.calculus import Shifted
 from trisplit.terms.complex import OfModuli
+from trisplit.terms.conic import AffineArray, ConicModel, Epigraph
 from trisplit.terms.function import Conjugacy, PiecewiseQuadratic, StepSize
 from trisplit.terms.limits import Ramps, origin, ramps_of
+from trisplit.terms.sets import L1Ball
 from trisplit.terms.term import Broadcasting
 
 
@@ -103,6 +105,12 @@ class L1(_Kinked):
     def _on_pairs(self, shape: Shape) -> Expression:
         moduli = OfModuli(L1(self.weight), self)
         return moduli if self._homogeneous else Shifted(moduli, as_pairs(self.center))
+
+    def _sublevel(self, level: float, shape: Shape) -> Expression | None:
+        if self.weight.ndim or not self.weight or level < 0:
+            return None
+        ball = L1Ball(level / float(self.weight))
+        return ball if self._homogeneous else Shifted(ball, self.center)
 
 
 class Hinge(_Kinked):
@@ -249,6 +257,11 @@ class Huber(_Entrywise):
     def hessian_at(self, x: Array) -> Jacobian:
         return np.asarray(self.weight * (np.abs(x) <= self.threshold))
 
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        inner = model.variables(z.shape)
+        beyond = self.threshold * self.weight * model.absolute(z - inner)
+        return model.half_squares(np.sqrt(self.weight) * inner) + beyond.sum()
+
 
 class _OnPositive(_Entrywise):
     constrains = True
@@ -292,6 +305,11 @@ class LogBarrier(_OnPositive):
     def _recession(self, shape: Shape) -> Expression:
         return self._domain()
 
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        logs = model.variables(z.shape)
+        model.exponential(logs, 1.0, z)
+        return -self.weight * logs
+
 
 class Entropy(_OnPositive):
     """Σ weightᵢ xᵢ log xᵢ, on x ≥ 0: the negative entropy.
@@ -327,6 +345,11 @@ class Entropy(_OnPositive):
     def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         x = self.prox_at(v, step)
         return np.asarray(x / (x + step * self.weight))
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        values = model.variables(z.shape)
+        model.exponential(-values, z, 1.0)
+        return self.weight * values
 
 
 class KL(Entropy):
@@ -365,3 +388,8 @@ class KL(Entropy):
 
     def conjugate_near(self, y: Array) -> Conjugacy:
         return y, self._total(self.reference * np.expm1(y / self.weight))
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        values = model.variables(z.shape)
+        model.exponential(-values, z, self.reference)
+        return self.weight * (values - z + self.reference)

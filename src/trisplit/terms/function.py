@@ -13,8 +13,9 @@ from trisplit._linalg import DOUBLE, ROUNDING, dot, norm
 from trisplit.linalg.clock import CALL, PASS
 from trisplit.linalg.derivatives import Jacobian, by_differences
 from trisplit.linalg.semidefinite import Violation
+from trisplit.terms.conic import AffineArray, ConicModel, Epigraph
 
-_TINY = 1e-300  # Keeps 0/0 at 0.
+TINY = 1e-300  # Keeps 0/0 at 0.
 
 # A step is a number; entrywise terms also take an array with a step for each entry.
 StepSize: TypeAlias = float | Array
@@ -117,7 +118,7 @@ class Duality(Core):
         nearest = self.prox_at(x, 1.0)
         normal = x - nearest
         if self.entrywise:
-            return Violation(np.abs(normal), np.abs(normal) / (slack + tol * np.abs(nearest) + _TINY))
+            return Violation(np.abs(normal), np.abs(normal) / (slack + tol * np.abs(nearest) + TINY))
         distance = norm(normal)
         excess = distance - ROUNDING * self.precision * norm(x)  # The projection itself rounds.
         if excess <= 0:
@@ -125,7 +126,7 @@ class Duality(Core):
         # The set lies behind the hyperplane through the nearest point, whose level is a constant of the set.
         found = self.conjugate_near(normal) if tol else (normal, 0.0)
         level = dot(normal, nearest) if found is None else found[1]
-        return Violation(np.abs(normal), excess * distance / (dot(np.abs(normal), slack) + tol * abs(level) + _TINY))
+        return Violation(np.abs(normal), excess * distance / (dot(np.abs(normal), slack) + tol * abs(level) + TINY))
 
 
 class SecondOrder(Core):
@@ -148,6 +149,28 @@ class SecondOrder(Core):
     def corners(self) -> PiecewiseQuadratic | None:
         """f's bounds and kinks, if those are all there is to it. They let the interior point take it."""
         return None
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        """f as a cone program, which lets the interior point take it. A term with corners has one by default.
+
+        It adds variables and constraints to ``model``. It returns an expression whose entries add up to at least f(z),
+        and to just that at the best values of those variables; or ``None``.
+        """
+        corners = self.corners()
+        if corners is None or not (self.has_value or self.indicator):
+            return None
+        lower, upper, kink, below, above, quadratic = corners
+        model.between(lower, z, upper)
+        if not (np.any(below) or np.any(above) or np.any(quadratic)):
+            return 0.0
+        jumps, offsets = below + above + np.zeros(z.shape), z - kink
+        value = (-below * offsets).sum() + (jumps[jumps > 0] * model.positive_part(offsets[jumps > 0])).sum()
+        if np.any(quadratic):
+            value = value + model.half_squares(np.sqrt(quadratic) * z)
+        # The corners leave out a constant, which the value at any one point gives.
+        point = np.clip(kink, lower, upper) + np.zeros(z.shape)
+        slopes = np.maximum(above * (point - kink), -below * (point - kink))
+        return value + (self.value_at(point) - float(np.sum(slopes + 0.5 * quadratic * point**2)))
 
 
 class Hints(Core):

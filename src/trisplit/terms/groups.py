@@ -15,9 +15,11 @@ from trisplit.linalg.derivatives import Derivative, Jacobian
 from trisplit.linalg.linear_maps import selecting
 from trisplit.terms.base import Expression
 from trisplit.terms.composition import Composed
+from trisplit.terms.conic import AffineArray, ConicModel, Epigraph
 from trisplit.terms.entrywise import L1
 from trisplit.terms.function import Conjugacy, StepSize
-from trisplit.terms.norms import shrink_derivative, shrink_factor
+from trisplit.terms.norms import shrink_derivative
+from trisplit.terms.rows import shrink_factor
 from trisplit.terms.term import Sum, Term
 
 _MOST_LAYERS = 2  # As many as the splitting has proximal roles.
@@ -133,6 +135,13 @@ class GroupL2(Term):
             taken[free[0], group] = True
             layers[free[0]].append(number)
         return [self._from_checked([self.groups[i] for i in layer], self.weight[layer]) for layer in layers]
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        lengths, flat = model.variables(self._sizes.shape), z.ravel()
+        for size in np.unique(self._sizes):
+            alike = self._sizes == size
+            model.second_order(lengths[alike], flat[self._indices[self._starts[alike, None] + np.arange(size)]])
+        return self.weight * lengths
 
 
 class SparseGroupL2(Sum):

@@ -1,5 +1,6 @@
 """Losses of the predictions z = Ax: functions of a block of rows, so that they can run where the rows are."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -14,10 +15,16 @@ from trisplit.linalg.derivatives import Derivative, on_groups
 from trisplit.linalg.linear_maps import scaling
 from trisplit.terms.base import Expression, Sum
 from trisplit.terms.composition import Composed
+from trisplit.terms.conic import AffineArray, ConicModel, Epigraph
+from trisplit.terms.entrywise import Huber
+from trisplit.terms.exponentials import exp_prox, log_sum_exp_prox, softmax, x_log_x
 from trisplit.terms.function import Conjugacy, StepSize
 from trisplit.terms.limits import Ramps, ramps_of
 from trisplit.terms.norms import SumLargest
 from trisplit.terms.selection import AlongAxis
+from trisplit.terms.sets import ball_of
+
+_LARGEST_EXPONENT = 100.0  # Far above any count, and low enough that a trial step's squared gradient is finite.
 
 
 class Loss(Protocol):
@@ -37,6 +44,9 @@ class Loss(Protocol):
     def conjugate(self, slope: Array, target: Array) -> tuple[Array, Array]:
         """The nearest slopes that the loss has, and its conjugate at each."""
 
+    def conic_form(self, z: AffineArray, target: Array, weights: Array, model: ConicModel) -> Epigraph:
+        """That of the weighted sum. ``weights`` are shaped like z."""
+
 
 class SquaredError:
     curvature = 1.0
@@ -55,6 +65,9 @@ class SquaredError:
 
     def conjugate(self, slope: Array, target: Array) -> tuple[Array, Array]:
         return slope, slope * (target + 0.5 * slope)
+
+    def conic_form(self, z: AffineArray, target: Array, weights: Array, model: ConicModel) -> Epigraph:
+        return model.half_squares(np.sqrt(weights) * (z - target))
 
 
 @dataclass(frozen=True)
@@ -79,6 +92,9 @@ class HuberError:
         slope = np.clip(slope, -self.threshold, self.threshold)
         return slope, slope * (target + 0.5 * slope)
 
+    def conic_form(self, z: AffineArray, target: Array, weights: Array, model: ConicModel) -> Epigraph:
+        return Huber(self.threshold, weights).conic_form(z - target, model)
+
 
 class LogisticError:
     curvature = 0.25
@@ -98,7 +114,11 @@ class LogisticError:
 
     def conjugate(self, slope: Array, target: Array) -> tuple[Array, Array]:
         miss = np.clip(-target * slope, 0, 1)
-        return -target * miss, _x_log_x(miss) + (1 - miss) * np.log1p(-np.where(miss < 1, miss, 0))
+        return -target * miss, x_log_x(miss) + (1 - miss) * np.log1p(-np.where(miss < 1, miss, 0))
+
+    def conic_form(self, z: AffineArray, target: Array, weights: Array, model: ConicModel) -> Epigraph:
+        exponents = AffineArray.concatenate([-(target * z)[:, None], np.zeros((len(target), 1))])
+        return weights * model.log_sum_exp(exponents)
 
 
 class SquaredHingeError:
@@ -120,6 +140,37 @@ class SquaredHingeError:
         signed = np.minimum(target * slope, 0)
         return target * signed, signed * (1 + 0.25 * signed)
 
+    def conic_form(self, z: AffineArray, target: Array, weights: Array, model: ConicModel) -> Epigraph:
+        return 2 * model.half_squares(np.sqrt(weights) * model.positive_part(1.0 - target * z))
+
+
+class PoissonError:
+    """The target holds counts, and z the logarithms of their means."""
+
+    curvature = math.inf
+
+    def values(self, z: Array, target: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(z) - target * z)
+
+    def derivative(self, z: Array, target: Array) -> Array:
+        return np.asarray(self.second_derivative(z, target) - target)
+
+    def prox(self, v: Array, target: Array, step: Array) -> Array:
+        return exp_prox(v + step * target, step)
+
+    def second_derivative(self, z: Array, target: Array) -> Array:
+        return np.asarray(np.exp(np.minimum(z, _LARGEST_EXPONENT)))
+
+    def conjugate(self, slope: Array, target: Array) -> tuple[Array, Array]:
+        slope = np.maximum(slope, -target)
+        return slope, x_log_x(slope + target) - (slope + target)
+
+    def conic_form(self, z: AffineArray, target: Array, weights: Array, model: ConicModel) -> Epigraph:
+        means = model.variables(z.shape)
+        model.exponential(z, 1.0, means)
+        return weights * (means - target * z)
+
 
 class CrossEntropy:
     """The target holds a class number for each row."""
@@ -137,33 +188,24 @@ class CrossEntropy:
         return probabilities
 
     def prox(self, v: Array, target: Array, step: Array) -> Array:
-        """Softmax probabilities p solve log p + step·p = v + step·onehot − c, with c making Σp = 1."""
-        from scipy.special import wrightomega
-
-        step = np.maximum(step, 1e-300)
         pulled = v.copy()
         pulled[np.arange(len(v)), target.astype(np.intp)] += step[:, 0]
-        level = pulled.max(axis=1, keepdims=True) - step[:, :1]  # Σp ≥ 1 here, so Newton's steps rise to c.
-        for _ in range(100):
-            moves = wrightomega(pulled - level + np.log(step))
-            excess = moves.sum(axis=1, keepdims=True) - step[:, :1]
-            if (np.abs(excess) <= 1e-13 * step[:, :1]).all():
-                break
-            level += excess / (moves / (1 + moves)).sum(axis=1, keepdims=True)
-        return np.asarray(pulled - moves)
+        return log_sum_exp_prox(pulled, step[:, :1])
 
     def second_derivative(self, z: Array, target: Array) -> Array:
-        probabilities: Array = np.exp(z - z.max(axis=1, keepdims=True))
-        return np.asarray(probabilities / probabilities.sum(axis=1, keepdims=True))
+        return softmax(z)
 
     def conjugate(self, slope: Array, target: Array) -> tuple[Array, Array]:
         chosen = np.arange(len(slope)), target.astype(np.intp)
         slope = np.maximum(slope, 0)
         slope[chosen] = 0
         slope /= np.maximum(slope.sum(axis=1, keepdims=True), 1)
-        miss, values = np.minimum(slope.sum(axis=1), 1), _x_log_x(slope).sum(axis=1)
+        miss, values = np.minimum(slope.sum(axis=1), 1), x_log_x(slope).sum(axis=1)
         slope[chosen] = -miss
         return slope, values + (1 - miss) * np.log1p(-np.where(miss < 1, miss, 0))
+
+    def conic_form(self, z: AffineArray, target: Array, weights: Array, model: ConicModel) -> Epigraph:
+        return weights[:, 0] * (model.log_sum_exp(z) - z[np.arange(len(target)), target.astype(np.intp)])
 
 
 @compiled
@@ -186,10 +228,6 @@ def weighted(per_row: Array, weights: Array | None) -> Array:
     return per_row if weights is None else np.asarray((per_row.T * weights).T)
 
 
-def _x_log_x(x: Array) -> Array:
-    return np.asarray(x * np.log(np.where(x > 0, x, 1)))
-
-
 class PredictionLoss(Expression):
     """Σ weightsᵢ loss(zᵢ, targetᵢ), as a function of the predictions z."""
 
@@ -200,13 +238,14 @@ class PredictionLoss(Expression):
         self.entrywise, self.constant_hessian = not isinstance(loss, CrossEntropy), isinstance(loss, SquaredError)
 
     @property
-    def lipschitz(self) -> float:
-        return self.loss.curvature * (1.0 if self.weights is None else float(self.weights.max()))
+    def lipschitz(self) -> float | None:
+        largest = 1.0 if self.weights is None else float(self.weights.max())
+        return self.loss.curvature * largest if self.loss.curvature < math.inf else None
 
     def curvature(self, shape: Shape) -> Array | float:
-        return (
-            self.loss.curvature if self.weights is None else weighted(np.full(shape, self.loss.curvature), self.weights)
-        )
+        """Where there is no bound, it is the curvature of a fit by one constant."""
+        typical = self.loss.curvature if self.loss.curvature < math.inf else float(self.target.mean()) or 1.0
+        return typical if self.weights is None else weighted(np.full(shape, typical), self.weights)
 
     def value_at(self, x: Array) -> float:
         return float(weighted(self.loss.values(x, self.target), self.weights).sum(dtype=float))
@@ -245,3 +284,10 @@ class PredictionLoss(Expression):
         return on_groups(
             diagonal, np.arange(x.size), sizes, second.ravel(), -1.0 if self.weights is None else -self.weights
         )
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        return self.loss.conic_form(z, self.target, weighted(np.ones(z.shape), self.weights), model)
+
+    def _sublevel(self, level: float, shape: Shape) -> Expression | None:
+        is_plain = self.constant_hessian and self.weights is None
+        return ball_of(np.array(1.0), self.target, level) if is_plain else None

@@ -2,19 +2,17 @@
 
 import numpy as np
 
-from trisplit._checks import Array, ArrayLike, Shape, count, non_negative, non_negative_array
+from trisplit._checks import Array, ArrayLike, Shape, count, non_negative, non_negative_array, one_or_one_each
 from trisplit._linalg import DOUBLE, dot, norm
 from trisplit.linalg.derivatives import Derivative, Jacobian, averaging, on_groups, projector
 from trisplit.terms.base import Expression
 from trisplit.terms.complex import OfModuli
+from trisplit.terms.conic import AffineArray, ConicModel, Epigraph
 from trisplit.terms.function import Conjugacy, StepSize
+from trisplit.terms.rows import RowLengths, RowMaxNorms, check_one_for_each_row, shrink_factor
+from trisplit.terms.sets import Box, L2Ball
 from trisplit.terms.term import Term
 from trisplit.terms.thresholds import l1_ball_derivative, project_capped_simplex, project_l1_ball
-
-
-def shrink_factor(lengths: Array, reach: StepSize) -> Array:
-    """What to multiply vectors of these lengths by, to shorten them by ``reach``."""
-    return np.asarray(np.maximum(lengths - reach, 0) / np.where(lengths > 0, lengths, 1))
 
 
 def within(y: Array, size: float, limit: float) -> Conjugacy:
@@ -41,13 +39,21 @@ class Weighted(Term):
         self.weight = non_negative(weight, "weight")
 
 
-class L2(Weighted):
+class _VectorNorm(Weighted):
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
+        self.weight = one_or_one_each(weight, "weight")
+
+    def _check_shape(self, shape: Shape) -> None:
+        check_one_for_each_row(self, self.weight, shape, takes_rows=False)
+
+
+class L2(_VectorNorm):
     """weight·‖x‖₂; the Frobenius norm of a matrix.
 
     Parameters
     ----------
     weight
-        A non-negative number.
+        A non-negative number. For ``.along``, it may hold one for each row or column.
 
     Examples
     --------
@@ -59,11 +65,7 @@ class L2(Weighted):
         return self.weight * norm(x)
 
     def prox_at(self, v: Array, step: StepSize) -> Array:
-        return self._prox_rows(v.reshape(1, -1), step).reshape(v.shape)
-
-    def _prox_rows(self, rows: Array, step: StepSize) -> Array:
-        lengths = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-        return np.asarray(rows * shrink_factor(lengths, step * self.weight)[:, None])
+        return np.asarray(v * shrink_factor(np.asarray(norm(v), v.dtype), step * self.weight))
 
     def conjugate_near(self, y: Array) -> Conjugacy:
         return within(y, norm(y), self.weight)
@@ -77,14 +79,25 @@ class L2(Weighted):
     def _on_pairs(self, shape: Shape) -> Expression:
         return self
 
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        length = model.variables()
+        model.second_order(length, z.ravel())
+        return self.weight * length
 
-class MaxNorm(Weighted):
+    def _on_rows(self) -> Expression | None:
+        return RowLengths(self.weight, self)
+
+    def _sublevel(self, level: float, shape: Shape) -> Expression | None:
+        return L2Ball(level / self.weight) if self.weight and level >= 0 else None
+
+
+class MaxNorm(_VectorNorm):
     """weight·maxᵢ |xᵢ|.
 
     Parameters
     ----------
     weight
-        A non-negative number.
+        A non-negative number. For ``.along``, it may hold one for each row or column.
 
     Examples
     --------
@@ -106,6 +119,18 @@ class MaxNorm(Weighted):
 
     def _on_pairs(self, shape: Shape) -> Expression:
         return OfModuli(self, self)
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        largest = model.variables()
+        model.nonnegative(largest - z)
+        model.nonnegative(largest + z)
+        return self.weight * largest
+
+    def _on_rows(self) -> Expression | None:
+        return RowMaxNorms(self.weight, self)
+
+    def _sublevel(self, level: float, shape: Shape) -> Expression | None:
+        return Box(-level / self.weight, level / self.weight) if self.weight and level >= 0 else None
 
 
 class SumLargest(Weighted):
@@ -155,6 +180,16 @@ class SumLargest(Weighted):
         reach = float(step * self.weight)
         shares = self._subgradient(v, reach)
         return projector((shares > 0) & (shares < reach), np.ones(v.size)).affine(1.0, -1.0)
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        threshold = model.variables()
+        if self.k == 1:
+            model.nonnegative(threshold - z)
+            return self.weight * threshold
+        return self.weight * (self.k * threshold + model.positive_part(z - threshold).sum())
+
+    def _sublevel(self, level: float, shape: Shape) -> Expression | None:
+        return Box(None, level / self.weight) if self.weight and self.k == 1 else None
 
 
 class SortedL1(Term):

@@ -25,10 +25,13 @@ from trisplit.linalg.linear_maps import lanczos, largest_eigenvalue
 from trisplit.linalg.magnitudes import probed_product
 from trisplit.linalg.matrix import Matrix
 from trisplit.terms.base import Expression, Sum
-from trisplit.terms.calculus import Parabola
 from trisplit.terms.composition import Composed
+from trisplit.terms.conic import AffineArray, ConicModel, Epigraph
 from trisplit.terms.function import Conjugacy, Minorant, StepSize
 from trisplit.terms.limits import Ramps, origin
+from trisplit.terms.linear_sets import HalfSpace
+from trisplit.terms.parabola import Parabola
+from trisplit.terms.sets import ball_of
 from trisplit.terms.term import Broadcasting, Term
 
 _OPERATOR_ROUNDINGS = 8  # An operator's entries come from a computation, which rounds more than once.
@@ -61,6 +64,9 @@ class SquaredDistance(Parabola, Broadcasting):
 
     def _on_pairs(self, shape: Shape) -> Expression:
         return SquaredDistance(as_pairs(self.z), self.weights[..., None] if self.weights.ndim else self.weights)
+
+    def _sublevel(self, level: float, shape: Shape) -> Expression | None:
+        return ball_of(self.weights, self.z, level)
 
 
 class SquaredL2(SquaredDistance):
@@ -100,6 +106,12 @@ class Linear(Parabola, Broadcasting):
         super().__init__(np.array(0.0), linear=self.c)
         self._set_shape(c=self.c)
         self._dtype = self.c.dtype if self.c.ndim else None
+
+    def _sublevel(self, level: float, shape: Shape) -> Expression | None:
+        return HalfSpace(self.c + np.zeros(shape), level)
+
+    def _negative(self) -> Expression:
+        return Linear(-self.c)
 
 
 class Quadratic(Term):
@@ -252,3 +264,10 @@ class Quadratic(Term):
 
     def cost(self, shape: Shape) -> float:
         return self._cost
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        if len(self.q) > _LARGEST_DENSE:
+            return None
+        values, vectors = self._decomposition
+        root = (vectors[:, values > 0] * np.sqrt(values[values > 0])).T
+        return model.half_squares((root * z).sum(1)) + (self.q * z).sum()

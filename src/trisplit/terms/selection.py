@@ -13,8 +13,10 @@ from trisplit.linalg.linear_maps import LinearMap, along_axis, selecting
 from trisplit.linalg.semidefinite import Violation
 from trisplit.terms.base import Composition, Expression, Wrapper
 from trisplit.terms.composition import Composed, composed
+from trisplit.terms.conic import AffineArray, ConicModel, Epigraph
 from trisplit.terms.function import Conjugacy, StepSize
 from trisplit.terms.limits import domain_of, recession_of
+from trisplit.terms.rows import EachRow
 
 Index: TypeAlias = ArrayLike | slice | EllipsisType | tuple[ArrayLike | slice | EllipsisType | None, ...]
 
@@ -116,60 +118,72 @@ class OnSlice(Wrapper):
         inner = self.term.restricted(inside, len(positions)) if len(inside) and positions.ndim == 1 else None
         return inner and OnSlice(inner, places)
 
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        return self.term.conic_form(z.ravel()[self._positions(z.shape)], model)
+
 
 class AlongAxis(Wrapper):
     """The sum of a term over the 1-D slices along an axis."""
 
     def __init__(self, term: Expression, axis: int) -> None:
         super().__init__(term)
-        self.axis, self.shape, self.entrywise = count(axis, "axis", minimum=-64), None, False
-        self._uniform = False
+        self.axis, self.shape = count(axis, "axis", minimum=-64), None
+        self.entrywise = self._uniform = False
+        self._all = self.term._on_rows() or EachRow(self.term)
 
     def __repr__(self) -> str:
         return f"{self.term!r}.along({self.axis})"
 
+    def _lines_shape(self, shape: Shape) -> Shape:
+        return math.prod(shape) // shape[self.axis], shape[self.axis]
+
     def _check_shape(self, shape: Shape) -> None:
         if not -len(shape) <= self.axis < len(shape):
             raise ValueError(f"axis {self.axis} does not exist in a variable of shape {shape}")
-        self.term._check_shape((shape[self.axis],))
+        self._all._check_shape(self._lines_shape(shape))
+
+    def _are_lines(self, x: Array) -> bool:
+        return x.ndim == 2 and self.axis % 2 == 1
 
     def _lines(self, x: Array) -> Array:
-        return np.moveaxis(x, self.axis, -1).reshape(-1, x.shape[self.axis])
+        return x if self._are_lines(x) else np.moveaxis(x, self.axis, -1).reshape(-1, x.shape[self.axis])
 
-    def _from_lines(self, lines: ArrayLike, like: Array) -> Array:
+    def _from_lines(self, lines: Array, like: Array) -> Array:
+        if self._are_lines(like):
+            return lines
         return np.moveaxis(np.reshape(lines, (*np.moveaxis(like, self.axis, -1).shape[:-1], -1)), -1, self.axis)
 
-    def _on_lines(self, apply: Callable[[Array], Array], x: Array) -> Array:
-        return self._from_lines([apply(line) for line in self._lines(x)], x)
+    def _spread(self, part: Array | float, like: Array) -> Array:
+        return self._from_lines(part + np.zeros(self._lines_shape(like.shape)), like)
 
-    def _derivatives(self, derivative: Callable[[Array], Jacobian], x: Array) -> Derivative:
-        places = self._lines(np.arange(x.size).reshape(x.shape))
-        parts = [(place, Derivative.of(derivative(line), line.shape)) for place, line in zip(places, self._lines(x))]
-        return side_by_side(parts, x.size, 0.0)
+    def _on_lines(self, apply: Callable[[Array], Array], x: Array) -> Array:
+        return self._from_lines(np.array([apply(line) for line in self._lines(x)]), x)
+
+    def _in_place(self, jacobian: Jacobian, x: Array) -> Derivative:
+        derivative = Derivative.of(jacobian, self._lines_shape(x.shape))
+        if self.axis % x.ndim == x.ndim - 1:
+            return derivative
+        return side_by_side([(self._lines(np.arange(x.size).reshape(x.shape)).ravel(), derivative)], x.size, 0.0)
 
     def value_at(self, x: Array) -> float:
-        return math.fsum(map(self.term.value_at, self._lines(x)))
+        return self._all.value_at(self._lines(x))
 
     def prox_at(self, v: Array, step: StepSize) -> Array:
-        all_rows = getattr(self.term, "_prox_rows", None)
-        if all_rows is None:
-            return self._on_lines(lambda line: self.term.prox_at(line, step), v)
-        return self._from_lines(all_rows(self._lines(v), step), v)
+        return self._from_lines(self._all.prox_at(self._lines(v), step), v)
 
     def gradient_at(self, x: Array) -> Array:
-        return self._on_lines(self.term.gradient_at, x)
+        return self._from_lines(self._all.gradient_at(self._lines(x)), x)
 
     def conjugate_near(self, y: Array) -> Conjugacy | None:
-        found = [pair for line in self._lines(y) if (pair := self.term.conjugate_near(line))]
-        return (self._from_lines([u for u, _ in found], y), sum(value for _, value in found)) if found else None
+        found = self._all.conjugate_near(self._lines(y))
+        return found and (self._from_lines(found[0], y), found[1])
 
     def violation(self, x: Array, slack: Array, tol: float) -> Violation:
-        found = [self.term.violation(line, room, tol) for line, room in zip(self._lines(x), self._lines(slack))]
-        zeros = np.zeros(x.shape[self.axis])
-        return Violation(*(self._from_lines([zeros + part for part in parts], x) for parts in zip(*found)))
+        found = self._all.violation(self._lines(x), self._lines(slack), tol)
+        return Violation(*(self._spread(part, x) for part in found))
 
     def constants(self, y: Array) -> Array:
-        return self._on_lines(lambda line: self.term.constants(line) + np.zeros(len(line)), y)
+        return self._spread(self._all.constants(self._lines(y)), y)
 
     def _domain(self) -> Expression:
         return AlongAxis(domain_of(self.term), self.axis)
@@ -179,10 +193,13 @@ class AlongAxis(Wrapper):
         return inner and AlongAxis(inner, self.axis)
 
     def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
-        return self._derivatives(lambda line: self.term.prox_derivative(line, step), v)
+        return self._in_place(self._all.prox_derivative(self._lines(v), step), v)
 
     def hessian_at(self, x: Array) -> Jacobian:
-        return self._derivatives(self.term.hessian_at, x)
+        return self._in_place(self._all.hessian_at(self._lines(x)), x)
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        return self._all.conic_form(z.moveaxis(self.axis, -1).reshape(*self._lines_shape(z.shape)), model)
 
     def _parts(self, shape: Shape) -> Sequence[Expression]:
         parts: list[Expression] = []
@@ -209,9 +226,4 @@ class AlongAxis(Wrapper):
         return Composition(outer, each_line, multipliers and (lambda y: self._on_lines(multipliers, y)))
 
     def cost(self, shape: Shape) -> float:
-        line = shape[self.axis]
-        return (
-            self.term.cost(shape)
-            if hasattr(self.term, "_prox_rows")
-            else self.term.cost((line,)) * math.prod(shape) / line
-        )
+        return self._all.cost(self._lines_shape(shape))

@@ -1,4 +1,4 @@
-"""Boxes, simplices, balls and cones."""
+"""Boxes, simplices, balls and ordered vectors."""
 
 import math
 
@@ -8,8 +8,8 @@ from trisplit._checks import (
     Array,
     ArrayLike,
     Shape,
-    non_negative,
     number,
+    one_or_one_each,
     real_array,
 )
 from trisplit._errors import InfeasibleError
@@ -18,9 +18,12 @@ from trisplit.linalg.derivatives import Derivative, Jacobian, averaging, project
 from trisplit.linalg.linear_maps import differences
 from trisplit.linalg.semidefinite import Violation
 from trisplit.terms.base import Composition, Expression, conjugate_by_rows
+from trisplit.terms.calculus import Shifted
 from trisplit.terms.complex import OfModuli
+from trisplit.terms.conic import AffineArray, ConicModel, Epigraph
 from trisplit.terms.function import Conjugacy, PiecewiseQuadratic, StepSize
 from trisplit.terms.limits import ramps_of
+from trisplit.terms.rows import RowL1Balls, RowL2Balls, RowSimplices, check_one_for_each_row
 from trisplit.terms.term import Broadcasting, Envelope, Indicator, Term
 from trisplit.terms.thresholds import l1_ball_derivative, project_capped_simplex, project_l1_ball, project_simplex
 
@@ -140,7 +143,7 @@ class Simplex(Indicator):
     Parameters
     ----------
     total
-        A number.
+        A number. For ``.along``, it may hold one for each row or column.
 
     Examples
     --------
@@ -150,16 +153,20 @@ class Simplex(Indicator):
 
     _bounded = True
 
-    def __init__(self, total: float = 1.0) -> None:
-        self.total = number(total, "total")
-        if self.total < 0:
-            raise InfeasibleError(f"non-negative entries cannot add up to total = {self.total:g}")
+    def __init__(self, total: ArrayLike = 1.0) -> None:
+        least = float(real_array(total, "total").min()) if np.ndim(total) else number(total, "total")
+        if least < 0:
+            raise InfeasibleError(f"non-negative entries cannot add up to total = {least:g}")
+        self.total: float = one_or_one_each(total, "total")
+
+    def _check_shape(self, shape: Shape) -> None:
+        check_one_for_each_row(self, self.total, shape, takes_rows=False)
 
     def _project(self, v: Array) -> Array:
         return project_simplex(v.ravel(), self.total).reshape(v.shape)
 
-    def _prox_rows(self, rows: Array, step: StepSize) -> Array:
-        return project_simplex(rows, self.total)
+    def _on_rows(self) -> Expression:
+        return RowSimplices(self.total, self)
 
     def conjugate_near(self, y: Array) -> Conjugacy:
         return y, self.total * float(y.max())
@@ -169,6 +176,11 @@ class Simplex(Indicator):
 
     def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         return projector(self._project(v) > 0, np.ones(v.size))
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        model.nonnegative(z)
+        model.zero(z.sum() - self.total)
+        return 0.0
 
 
 class CappedSimplex(Broadcasting, Indicator):
@@ -228,12 +240,20 @@ class CappedSimplex(Broadcasting, Indicator):
         x = self._project(v)
         return projector((self.lower < x) & (x < self.upper), np.ones(v.size))
 
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        model.between(self.lower, z, self.upper)
+        model.zero(z.sum() - self.total)
+        return 0.0
+
 
 class _Ball(Indicator):
     _bounded = True
 
-    def __init__(self, radius: float = 1.0) -> None:
-        self.radius = non_negative(radius, "radius")
+    def __init__(self, radius: ArrayLike = 1.0) -> None:
+        self.radius: float = one_or_one_each(radius, "radius")
+
+    def _check_shape(self, shape: Shape) -> None:
+        check_one_for_each_row(self, self.radius, shape, takes_rows=False)
 
     def restricted(self, kept: Array, size: int) -> Expression:
         return self
@@ -245,7 +265,7 @@ class L1Ball(_Ball):
     Parameters
     ----------
     radius
-        A non-negative number.
+        A non-negative number. For ``.along``, it may hold one for each row or column.
 
     Examples
     --------
@@ -265,6 +285,13 @@ class L1Ball(_Ball):
     def _on_pairs(self, shape: Shape) -> Expression:
         return OfModuli(self, self)
 
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        model.nonnegative(self.radius - model.absolute(z).sum())
+        return 0.0
+
+    def _on_rows(self) -> Expression | None:
+        return RowL1Balls(self.radius, self)
+
 
 class L2Ball(_Ball):
     """{x : ‖x‖₂ ≤ radius}; ``.shift(center)`` moves it.
@@ -272,7 +299,7 @@ class L2Ball(_Ball):
     Parameters
     ----------
     radius
-        A non-negative number.
+        A non-negative number. For ``.along``, it may hold one for each row or column.
 
     Examples
     --------
@@ -296,47 +323,22 @@ class L2Ball(_Ball):
     def _on_pairs(self, shape: Shape) -> Expression:
         return self
 
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        model.second_order(self.radius, z.ravel())
+        return 0.0
 
-class _VectorCone(Indicator):
-    _homogeneous = True
-
-    def _check_shape(self, shape: Shape) -> None:
-        if len(shape) != 1:
-            raise ValueError(f"{self!r} takes a vector, not shape {shape}; use .along(axis) on a matrix")
-
-
-class SecondOrderCone(_VectorCone):
-    """{(t, u) : ‖u‖₂ ≤ t}, where t is the first entry.
-
-    >>> SecondOrderCone().prox([0.0, 2.0])
-    array([1., 1.])
-    """
-
-    def _project(self, v: Array) -> Array:
-        height, length = float(v[0]), norm(v[1:])
-        if length <= abs(height):
-            return v if height >= 0 else np.zeros_like(v)
-        result = v * ((height + length) / (2 * length))
-        result[0] = (height + length) / 2
-        return result
-
-    def conjugate_near(self, y: Array) -> Conjugacy:
-        inside = -self._project(-y)
-        if norm(inside[1:]) > -inside[0]:  # By rounding.
-            inside[0] = -norm(inside[1:])
-        return inside, 0.0
-
-    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
-        height, length = float(v[0]), norm(v[1:])
-        if length <= abs(height):
-            return np.full(v.shape, float(height > 0))
-        # It is 1 along the cone's ray, 0 along its normal, and in between around it.
-        around, vectors = 0.5 * (1 + height / length), np.outer(v / length, [1, -1])
-        vectors[0] = 1
-        return Derivative(np.full(v.size, around), vectors, np.array([1 - around, -around]) / 2)
+    def _on_rows(self) -> Expression | None:
+        return RowL2Balls(self.radius, self)
 
 
-class Monotone(_VectorCone):
+def ball_of(weight: Array, center: Array, level: float) -> Expression | None:
+    """{x : ½·weight·‖x − center‖² ≤ level}, if that is a ball."""
+    if weight.ndim or not weight or level < 0:
+        return None
+    return Shifted(L2Ball(math.sqrt(2 * level / float(weight))), center)
+
+
+class Monotone(Indicator):
     """{x : x₁ ≤ x₂ ≤ …}, or the reverse.
 
     Parameters
@@ -350,8 +352,14 @@ class Monotone(_VectorCone):
     array([1. , 2.5, 2.5])
     """
 
+    _homogeneous = True
+
     def __init__(self, increasing: bool = True) -> None:
         self.increasing = bool(increasing)
+
+    def _check_shape(self, shape: Shape) -> None:
+        if len(shape) != 1:
+            raise ValueError(f"{self!r} takes a vector, not shape {shape}; use .along(axis) on a matrix")
 
     def _project(self, v: Array) -> Array:
         from scipy.optimize import isotonic_regression

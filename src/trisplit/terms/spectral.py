@@ -15,10 +15,12 @@ from trisplit._checks import (
 from trisplit._linalg import eigh, eigvalsh, norm, singular_values, svd
 from trisplit.linalg.clock import CALL, DENSE_FLOP
 from trisplit.linalg.derivatives import Derivative, Jacobian, projector
-from trisplit.linalg.semidefinite import Violation, semidefinite_near, semidefinite_violation
-from trisplit.linalg.spectral import eigenvalue_derivative, singular_value_derivative
+from trisplit.linalg.partial_eigen import positive_factor
+from trisplit.linalg.semidefinite import Violation, is_positive_definite, semidefinite_near, semidefinite_violation
+from trisplit.linalg.spectral import eigenvalue_derivative, hermitian_part, singular_value_derivative
 from trisplit.terms.base import Expression, is_close
 from trisplit.terms.complex import OfEigenvalues, OfSingularValues
+from trisplit.terms.conic import AffineArray, ConicModel, Epigraph
 from trisplit.terms.entrywise import L1, positive_root
 from trisplit.terms.function import Conjugacy, StepSize
 from trisplit.terms.norms import MaxNorm, Weighted, within
@@ -45,10 +47,20 @@ def _map_singular_values(matrix: Array, change: Callable[[Array], Array]) -> Arr
 
 
 def _map_eigenvalues(matrix: Array, change: Callable[[Array], Array]) -> Array:
-    values, vectors = eigh(0.5 * (matrix + matrix.T))
-    changed = change(values)
-    factor = vectors[:, changed > 0] * np.sqrt(changed[changed > 0])  # A Gram matrix is semidefinite in any scaling.
+    factor = positive_factor(hermitian_part(matrix), change)  # A Gram matrix is semidefinite in any scaling.
     return np.asarray(factor @ factor.T)
+
+
+def _bordered(first: AffineArray, border: AffineArray, second: AffineArray) -> AffineArray:
+    """[[first, border], [borderᵀ, second]]."""
+    rows = [first, border], [border.moveaxis(0, 1), second]
+    return AffineArray.concatenate([AffineArray.concatenate(row) for row in rows], 0)
+
+
+def _nuclear_epigraph(z: AffineArray, model: ConicModel) -> AffineArray:
+    left, right = (model.symmetric(side) for side in z.shape)
+    model.semidefinite(_bordered(left, z, right))
+    return 0.5 * (left.diagonal().sum() + right.diagonal().sum())
 
 
 class _Spectral(Term):
@@ -134,6 +146,12 @@ class Nuclear(_OfMatrix, Weighted):
     def _on_pairs(self, shape: Shape) -> Expression:
         return OfSingularValues(L1(self.weight), self)
 
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        return self.weight * _nuclear_epigraph(z, model)
+
+    def _sublevel(self, level: float, shape: Shape) -> Expression | None:
+        return NuclearBall(level / self.weight) if self.weight and level >= 0 else None
+
 
 class Spectral(_OfMatrix, Weighted):
     """weight·σ₁(X), the largest singular value.
@@ -166,6 +184,14 @@ class Spectral(_OfMatrix, Weighted):
 
     def _on_pairs(self, shape: Shape) -> Expression:
         return OfSingularValues(MaxNorm(self.weight), self)
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        largest = model.variables()
+        model.semidefinite(_bordered(largest * np.eye(z.shape[0]), z, largest * np.eye(z.shape[1])))
+        return self.weight * largest
+
+    def _sublevel(self, level: float, shape: Shape) -> Expression | None:
+        return _SpectralBall(level / self.weight) if self.weight and level >= 0 else None
 
 
 class NegLogDet(_Congruent):
@@ -203,6 +229,14 @@ class NegLogDet(_Congruent):
     def _recession(self, shape: Shape) -> Expression:
         return PSD()
 
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        """det X is the largest product of the diagonal of a triangular T with X ⪰ T·diag(T)⁻¹·Tᵀ."""
+        side = z.shape[0]
+        triangle, logs = model.symmetric(side) * np.tri(side), model.variables((side,))
+        model.semidefinite(_bordered(z, triangle, triangle * np.eye(side)))
+        model.exponential(logs, 1.0, triangle.diagonal())
+        return -self.weight * logs
+
 
 class PSD(_Congruent, Indicator):
     """The symmetric positive semidefinite matrices.
@@ -217,6 +251,10 @@ class PSD(_Congruent, Indicator):
     def _project(self, v: Array) -> Array:
         return self.prox_at(v, 1.0)
 
+    def prox_at(self, v: Array, step: StepSize) -> Array:
+        symmetric = hermitian_part(v)  # Cholesky's method is far cheaper than the eigenvalues, and fails early.
+        return symmetric if is_positive_definite(symmetric) else super().prox_at(v, step)
+
     def _change(self, values: Array, step: float) -> tuple[Array, Derivative]:
         return np.maximum(values, 0), Derivative(1.0 * (values > 0))
 
@@ -228,6 +266,10 @@ class PSD(_Congruent, Indicator):
 
     def _on_pairs(self, shape: Shape) -> Expression:
         return OfEigenvalues(NonNegative(), self)
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        model.semidefinite(z)
+        return 0.0
 
 
 class Spectraplex(_OfSquareMatrix, Indicator):
@@ -265,6 +307,11 @@ class Spectraplex(_OfSquareMatrix, Indicator):
 
         return eigenvalue_derivative(v, change)
 
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        model.semidefinite(z)
+        model.zero(z.diagonal().sum() - self.total)
+        return 0.0
+
 
 class NuclearBall(_OfMatrix, Indicator):
     """{X : Σ σᵢ(X) ≤ radius}.
@@ -298,3 +345,35 @@ class NuclearBall(_OfMatrix, Indicator):
 
     def _on_pairs(self, shape: Shape) -> Expression:
         return OfSingularValues(L1Ball(self.radius), self)
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        model.nonnegative(self.radius - _nuclear_epigraph(z, model))
+        return 0.0
+
+
+class _SpectralBall(_OfMatrix, Indicator):
+    """{X : σ₁(X) ≤ radius}."""
+
+    _bounded = True
+
+    def __init__(self, radius: float) -> None:
+        self.radius = radius
+
+    def __repr__(self) -> str:
+        return f"(Spectral <= {self.radius:g})"
+
+    def _project(self, v: Array) -> Array:
+        is_inside = singular_values(v)[0] <= self.radius
+        return v if is_inside else _map_singular_values(v, lambda values: np.minimum(values, self.radius))
+
+    def conjugate_near(self, y: Array) -> Conjugacy:
+        return y, self.radius * float(singular_values(y).sum())
+
+    def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
+        radius = self.radius
+        return singular_value_derivative(v, lambda s: (np.minimum(s, radius), Derivative(1.0 * (s < radius))))
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        sides = (AffineArray.of(self.radius * np.eye(side)) for side in z.shape)
+        model.semidefinite(_bordered(next(sides), z, next(sides)))
+        return 0.0

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
+import numbers
 import os
 from collections.abc import Callable, Iterable, Sequence
 from typing import ClassVar, Self
@@ -11,9 +13,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 import trisplit
-from trisplit._checks import Array, ArrayLike, MatrixLike, Shape, non_negative, positive, real_or_complex
+from trisplit._checks import Array, ArrayLike, MatrixLike, Shape, non_negative, number, positive, real_or_complex
 from trisplit.linalg.complex import as_complex, as_pairs
-from trisplit.terms import base, calculus, composition, selection
+from trisplit.terms import base, calculus, composition, parabola, selection, sublevel
 from trisplit.terms.base import Expression, is_close, with_entries
 from trisplit.terms.complex import holds_complex, on_pairs, on_reals
 from trisplit.terms.function import StepSize
@@ -130,42 +132,73 @@ class Term(Expression):
 
     def conjugate(self) -> Term:
         """y ↦ supₓ ⟨x, y⟩ − term(x)."""
-        return Conjugate(self)
+        terms, constant = parabola.without_constants(self._summands())
+        return Conjugate(base.added(terms)) - constant if constant else Conjugate(self)
 
     def envelope(self, smoothing: float = 1.0) -> Term:
         """The Moreau envelope x ↦ minᵤ term(u) + ‖x − u‖²/(2·smoothing), which is smooth."""
-        return Envelope(self, smoothing)
+        terms, constant = parabola.without_constants(self._summands())
+        return Envelope(base.added(terms) if constant else self, smoothing) + constant
 
     def on(self, index: selection.Index) -> Term:
         """x ↦ term(x[index]), for any NumPy index that names no entry twice."""
         return self._each(lambda term: OnSlice(term, index))
 
     def along(self, axis: int) -> Term:
-        """The sum of the term over the 1-D slices along ``axis``: ``along(1)`` applies it to each row."""
-        return self._each(lambda term: AlongAxis(term, axis))
+        """The sum of the term over the 1-D slices along ``axis``: ``along(1)`` applies it to each row.
 
-    def __add__(self, other: Term) -> Term:
+        A weight, radius or total may then hold one for each slice, and a centre or bound one for each entry.
+        """
+        return _added(_along(term, axis) for term in self._summands())
+
+    def __add__(self, other: Term | float) -> Term:
         if isinstance(other, Term):
             return Sum([self, other])
-        if isinstance(other, int) and other == 0:  # The start of the built-in sum().
-            return self
-        return NotImplemented
+        if not isinstance(other, numbers.Real):
+            return NotImplemented
+        return Sum([self, Constant(number(other, "a constant"))]) if other else self  # The built-in sum() starts at 0.
 
     __radd__ = __add__
+
+    def __neg__(self) -> Term:
+        return self._each(_negated, -1.0)
+
+    def __sub__(self, other: Term | float) -> Term:
+        return self + -other if isinstance(other, Term | numbers.Real) else NotImplemented
+
+    def __rsub__(self, other: float) -> Term:
+        return -self + other
+
+    def __le__(self, level: Term | float) -> Term:
+        """The constraint term(x) ≤ level. The level is a number, or a linear term."""
+        if isinstance(level, Term):
+            return self - level <= 0.0
+        if not self.has_value:
+            raise TypeError(f"{self!r} has no value, so it cannot be bounded")
+        terms, constant = parabola.without_constants(self._summands())
+        level, term = number(level, "the bound of a term") - constant, base.added(terms)
+        is_simple = term.proximable and not term.indicator and not (term.shape and term._rows(term.shape))
+        return LevelSet(term, level) if is_simple else Sublevel(term, level)
+
+    def __ge__(self, level: Term | float) -> Term:
+        """The constraint term(x) ≥ level, for a linear term."""
+        return level <= self if isinstance(level, Term) else -self <= -number(level, "the bound of a term")
 
     def __mul__(self, factor: float) -> Term:
         if isinstance(factor, Term):
             raise TypeError("a product of terms is not convex; terms only add and scale by numbers")
         factor = non_negative(factor, "the factor of a convex term")
-        return self._each(lambda term: term if term.indicator else Scaled(term, factor))
+        return self._each(lambda term: term if term.indicator else Scaled(term, factor), factor)
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> Term:
         return self * (1 / positive(divisor, "the divisor of a convex term"))
 
-    def _each(self, change: Callable[[Expression], Expression]) -> Term:
-        return _added(map(change, self._summands()))
+    def _each(self, change: Callable[[Expression], Expression], factor: float = 1.0) -> Term:
+        """The sum with each term changed, and each constant multiplied."""
+        terms = self._summands()
+        return _added(Constant(factor * t.value) if isinstance(t, Constant) else change(t) for t in terms)
 
     def _in_reals(self, x: ArrayLike, name: str) -> tuple[Expression, Array, Callable[[Array], Array]]:
         """The term and the checked point in real numbers, and the way back to a fresh array like the point."""
@@ -190,11 +223,40 @@ def _as_overridden(term: Term) -> Sequence[Expression]:
 def _prox_by_minimising(term: Expression, v: Array, step: float) -> Array:
     """The prox of a term that has no closed form is one more problem for ``minimize``."""
     term = as_parent(term) if type(term)._summands is _as_overridden else term  # Its own prox may have called this.
-    parts = base.scaled(term, step)._parts(v.shape)
+    parts = base.scaled(base.added(parabola.without_constants(term._summands())[0]), step)._parts(v.shape)
     if not parts or (len(parts) == 1 and parts[0].proximable):
         return parts[0].prox_at(v, 1.0) if parts else v
-    objective = Sum([*parts, calculus.Parabola(np.array(1.0), v)])
+    objective = Sum([*parts, parabola.Parabola(np.array(1.0), v)])
     return np.asarray(trisplit.minimize(objective, v, tol=_PROX_ACCURACY).x)
+
+
+def _negated(term: Expression) -> Expression:
+    if isinstance(term, base.Sum):
+        return Sum(map(_negated, term.terms))
+    if type(term) in (Scaled, Shifted, Composed, OnSlice) and isinstance(term, base.Wrapper):
+        negative = copy.copy(term)
+        negative.term, negative._token = _negated(term.term), (_RUN, os.getpid(), next(_SERIALS))
+        return negative
+    if isinstance(term, AlongAxis):
+        return AlongAxis(_negated(term.term), term.axis)
+    if isinstance(term, Constant):
+        return Constant(-term.value)
+    if (found := term._negative()) is None:
+        raise TypeError(f"the negative of {term!r} is not convex; only linear terms and constants can be subtracted")
+    return found
+
+
+def _along(term: Expression, axis: int) -> Expression:
+    """A parameter that is shaped like the whole variable stays outside."""
+    if len(term.shape or ()) < 2:
+        return AlongAxis(term, axis)
+    if isinstance(term, base.Scaled):
+        return Scaled(_along(term.term, axis), term.factor)
+    if isinstance(term, calculus.Shifted):
+        return Shifted(_along(term.term, axis), term.array)
+    if isinstance(term, calculus.Tilted):
+        return Tilted(_along(term.term, axis), term.array, term.quadratic)
+    return term if term.entrywise else AlongAxis(term, axis)
 
 
 def _below_term(cls: type) -> tuple[type, ...]:
@@ -234,6 +296,15 @@ class OnSlice(selection.OnSlice, Term): ...
 class AlongAxis(selection.AlongAxis, Term): ...
 
 
+class Constant(parabola.Constant, Term): ...
+
+
+class LevelSet(sublevel.LevelSet, Term): ...
+
+
+class Sublevel(sublevel.Sublevel, Term): ...
+
+
 class Conjugate(calculus.Conjugate, Term):
     def conjugate(self) -> Term:
         return _added([self.term]) if not isinstance(self.term, Term) else self.term
@@ -257,6 +328,9 @@ class Broadcasting(Term):
 
     def restricted(self, kept: Array, size: int) -> Expression | None:
         return with_entries(self, kept, size) if self.entrywise else None
+
+    def _on_rows(self) -> Expression | None:
+        return self if self.entrywise and len(self.shape or ()) < 2 else None
 
 
 class Indicator(Term):

@@ -7,7 +7,7 @@ from trisplit._compiled import compiled_unless_brief
 from trisplit.linalg.derivatives import Derivative, projector
 
 
-def project_simplex(v: Array, total: float) -> Array:
+def project_simplex(v: Array, total: Array | float) -> Array:
     """Project each vector along the last axis onto {x ≥ 0, Σx = total}."""
     # Measuring from the largest entry keeps the answer exact when v dwarfs the total.
     v = v - v.max(axis=-1, keepdims=True)

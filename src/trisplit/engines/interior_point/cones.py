@@ -1,18 +1,21 @@
 """The cones of the interior-point method. Each keeps its rows' slacks s and multipliers z, with excess + s = 0.
 
-The engine sees only the methods of :class:`Cone`, so a new cone is one more class here.
+The engine sees only the methods of :class:`Cone`, so a new cone is one more class. The polyhedral ones are here.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from trisplit._checks import Array
-from trisplit._linalg import dot
-from trisplit.model.conic import ConicRows
+from trisplit._linalg import DOUBLE, dot, norm
+from trisplit.linalg.derivatives import Derivative
 
 _INSIDE = 1.5  # Mehrotra's start: every slack and multiplier is raised by this times the most negative one.
+# A curved cone starts this much deeper than the estimates. Too deep costs a few steps, and too shallow jams them all.
+_DEEP_SLACKS, _DEEP_MULTIPLIERS = 1e3, 10
 _NONE: Array = np.zeros(0)
 
 
@@ -26,7 +29,10 @@ class Direction(NamedTuple):
 
 
 class Cone:
-    """The zero cone, of equations: s = 0, and z is free. Every other cone overrides what it has more of."""
+    """The zero cone, of equations: s = 0, and z is free. Every other cone overrides what it has more of.
+
+    A Newton step has Δz = pull + W·Δexcess, where W is the scaling: the linearised complementarity, solved for Δz.
+    """
 
     degree = 0  # Of its barrier. On the central path ⟨s, z⟩ = degree·μ.
 
@@ -38,24 +44,29 @@ class Cone:
         """Begin well inside, near these estimates for its rows."""
         self.z = z
 
-    def slacks(self) -> Array | float:
+    def slacks(self) -> Array:
         """s, on its rows."""
-        return 0.0
+        return np.zeros(len(self.z))
 
     def multipliers(self) -> Array:
         """z, on its rows."""
         return self.z
 
-    def scaling(self) -> Array | float:
-        """The diagonal H of the linearised complementarity Δs = shift − s − H·Δz, on its rows."""
-        return 0.0
+    def scale(self, regularisation: Array) -> Derivative:
+        """W at this point. A polyhedral cone adds the regularisation to W⁻¹."""
+        self._weights = 1 / regularisation
+        return Derivative(self._weights)
 
-    def shift(self, target: Array | float) -> Array | float:
-        """That shift, where the step aims at s∘z = ``target``."""
-        return 0.0
+    def weigh(self, values: Array) -> Array:
+        """W·values."""
+        return np.asarray(self._weights * values)
 
-    def direction(self, z: Array, target: Array | float) -> Direction:
-        """From the change of its rows' multipliers."""
+    def pull(self, excess: Array, target: Array | float) -> Array:
+        """Δz if x stayed, where the step aims at s∘z = ``target``."""
+        return np.asarray(self._weights * excess)
+
+    def direction(self, z: Array, change: Array, target: Array | float) -> Direction:
+        """From the changes of its rows' multipliers and excess."""
         return Direction(_NONE, z)
 
     def target(self, predictor: Direction, mu: float, trust: float) -> Array | float:
@@ -64,10 +75,33 @@ class Cone:
 
     def complementarity(self, direction: Direction | None = None, primal: float = 0.0, dual: float = 0.0) -> float:
         """⟨s, z⟩; or that after these shares of a step."""
-        return 0.0
+        if direction is None or not self.degree:
+            return dot(self.s, self.z) if self.degree else 0.0
+        return dot(self.s + primal * direction.s, self.z + dual * direction.z)
+
+    def admits(self, direction: Direction, primal: float, dual: float) -> bool:
+        """Whether these shares, which are within the limits, still end inside once they are rounded."""
+        return True
 
     def move(self, direction: Direction, primal: float, dual: float) -> None:
         self.s, self.z = self.s + primal * direction.s, self.z + dual * direction.z
+
+    def holds(self, z: Array) -> bool:
+        """Whether these multipliers of its rows lie in the dual cone."""
+        return True
+
+    def centre_slacks(self, sizes: Array) -> None:
+        """Put s on the cone's axis, with these sizes."""
+
+    def absorb(self, z: Array, change: Array) -> bool:
+        """Add z = W·change to the multipliers, and what else keeps them in the dual cone. Returns whether they stay."""
+        self.z = self.z + z
+        return self.holds(self.multipliers())
+
+
+def gathered(parts: Sequence[Array]) -> Array:
+    """One array of the cones' values on their rows."""
+    return parts[0] if len(parts) == 1 else np.concatenate([_NONE, *parts])
 
 
 def _limit(values: Array, changes: Array) -> float:
@@ -89,26 +123,29 @@ class NonnegativeCone(Cone):
     def slacks(self) -> Array:
         return self.s
 
-    def scaling(self) -> Array:
+    def scale(self, regularisation: Array) -> Derivative:
         self._ratios: Array = self.s / self.z
-        return self._ratios
+        return super().scale(regularisation + self._ratios)
 
-    def shift(self, target: Array | float) -> Array:
-        return np.asarray(target / self.z)
+    def pull(self, excess: Array, target: Array | float) -> Array:
+        return np.asarray(self._weights * (excess + target / self.z))
 
-    def direction(self, z: Array, target: Array | float) -> Direction:
+    def direction(self, z: Array, change: Array, target: Array | float) -> Direction:
         s = target / self.z - self.s - self._ratios * z
         return Direction(s, z, _limit(self.s, s), _limit(self.z, z))
 
     def target(self, predictor: Direction, mu: float, trust: float) -> Array:
         return np.asarray(mu - trust * predictor.s * predictor.z)
 
-    def complementarity(self, direction: Direction | None = None, primal: float = 0.0, dual: float = 0.0) -> float:
-        return (
-            dot(self.s, self.z)
-            if direction is None
-            else dot(self.s + primal * direction.s, self.z + dual * direction.z)
-        )
+    def holds(self, z: Array) -> bool:
+        return bool(z.min() >= 0)
+
+    def centre_slacks(self, sizes: Array) -> None:
+        self.s = sizes + np.zeros(self.s.shape)
+
+    def absorb(self, z: Array, change: Array) -> bool:
+        self.z = self.z * (1 + z / (2 * self.z)) ** 2
+        return bool(self.z.min() > 0)
 
 
 class HingeCone(NonnegativeCone):
@@ -131,17 +168,59 @@ class HingeCone(NonnegativeCone):
     def multipliers(self) -> Array:
         return np.asarray(self.z[0])
 
-    def scaling(self) -> Array:
-        return np.asarray(super().scaling().sum(axis=0))
+    def scale(self, regularisation: Array) -> Derivative:
+        self._ratios = self.s / self.z
+        return Cone.scale(self, regularisation + self._ratios.sum(axis=0))
 
-    def shift(self, target: Array | float) -> Array:
-        return np.asarray(np.subtract(*super().shift(target)))
+    def pull(self, excess: Array, target: Array | float) -> Array:
+        return np.asarray(self._weights * (excess + np.subtract(*(target / self.z))))
 
-    def direction(self, z: Array, target: Array | float) -> Direction:
-        return super().direction(np.array([z, -z]), target)
+    def direction(self, z: Array, change: Array, target: Array | float) -> Direction:
+        return super().direction(np.array([z, -z]), change, target)
+
+    def holds(self, z: Array) -> bool:
+        return bool(z.min() >= 0 and (z <= self._caps).all())
+
+    def absorb(self, z: Array, change: Array) -> bool:
+        return Cone.absorb(self, np.array([z, -z]), change)
 
 
-def cones_of(rows: ConicRows) -> list[Cone]:
-    """In the order of their rows."""
-    cones = Cone(rows.equations), NonnegativeCone(rows.bounds), HingeCone(rows.kinks, rows.caps)
-    return [cone for cone in cones if cone.rows.stop > cone.rows.start]
+class CurvedCone(Cone):
+    """A cone whose scaling has W·s = z, and is not diagonal. Its slack follows x, so feasibility is kept exactly."""
+
+    def _centre(self) -> Array:
+        """The point e that is its own dual on the central path at μ = 1."""
+        raise NotImplementedError
+
+    def _largest(self, values: Array) -> Array:
+        """On each row, about the multiple of e that outweighs these values on its cone."""
+        raise NotImplementedError
+
+    def start(self, s: Array, z: Array, scaling: Array, primal_scale: float, dual_scale: float) -> None:
+        centre = self._centre()
+        self.s = _DEEP_SLACKS * max(float(self._largest(s / scaling).max()), primal_scale) * scaling * centre
+        self.z = _DEEP_MULTIPLIERS * max(float(self._largest(z * scaling).max()), dual_scale) / scaling * centre
+
+    def slacks(self) -> Array:
+        return self.s
+
+    def _aim(self, target: Array) -> Array:
+        """The part of Δz that moves s∘z by ``target``."""
+        raise NotImplementedError
+
+    def _limits(self, s: Array, z: Array) -> tuple[float, float]:
+        raise NotImplementedError
+
+    def pull(self, excess: Array, target: Array | float) -> Array:
+        self._residual = excess + self.s
+        is_feasible = norm(self._residual) <= 4 * DOUBLE * norm(self.s)  # Its scaled rounding would be all noise.
+        pull = -self.z if is_feasible else self.weigh(self._residual) - self.z
+        self._residual *= not is_feasible
+        return np.asarray(pull + self._aim(target) if isinstance(target, np.ndarray) else pull)
+
+    def direction(self, z: Array, change: Array, target: Array | float) -> Direction:
+        s = -self._residual - change
+        return Direction(s, z, *self._limits(s, z))
+
+    def centre_slacks(self, sizes: Array) -> None:
+        self.s = sizes * self._centre()
