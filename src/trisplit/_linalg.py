@@ -36,7 +36,7 @@ def cancelled(a: Array, change: Array, accuracy: float) -> Array:
 def distinct(values: Array) -> Array:
     """``np.unique``, which for many integers is ten times as slow, as it hashes them."""
     ordered = np.sort(values)
-    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
+    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from trisplit.check.verify import Verification, verify
 from trisplit.engines.splitting.paper import IFDR, DavisYin, RestartedIFDR, StrongDavisYin
 from trisplit.engines.splitting.theory import AcceleratedSchedule, RateMonitor, max_inertia
 from trisplit.io.plots import plot
-from trisplit.io.readers import read_matrix, read_ratings, read_returns
+from trisplit.io.readers import read_matrix, read_ratings, read_returns, read_sdpa
 from trisplit.problems.completion.complete import CompletionResult, complete_matrix
 from trisplit.problems.completion.model import CompletedMatrix, CompletionModel, load_model
 from trisplit.problems.completion.observations import Ratings
@@ -150,6 +150,7 @@ __all__ = [
     "read_matrix",
     "read_ratings",
     "read_returns",
+    "read_sdpa",
     "risk_parity",
     "subdifferential",
     "verify",

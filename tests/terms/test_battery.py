@@ -12,7 +12,11 @@ from hypothesis import strategies as st
 
 import trisplit as ts
 from tests.oracle import optimum
+from trisplit.engines.interior_point.lifted import ConicInteriorPoint
+from trisplit.linalg.clock import Clock
 from trisplit.linalg.derivatives import Derivative
+from trisplit.model.lifting import Lifting
+from trisplit.model.problem import Problem
 from trisplit.terms.decomposition import decompose
 
 _rng = np.random.default_rng(1)
@@ -316,6 +320,20 @@ def test_corners_describe_the_term(name, rng):
             v = 3 * rng.standard_normal(shape)
             unbounded = np.clip(kink, (v - above) / (1 + quadratic), (v + below) / (1 + quadratic))
             np.testing.assert_allclose(term.prox_at(v, 1.0), np.clip(unbounded, lower, upper), atol=1e-12)
+
+
+WITHOUT_A_CONIC_FORM = ("own", "conjugate", "sorted", "of an operator")
+
+
+@pytest.mark.parametrize("name", [name for name in CATALOGUE if not name.startswith(WITHOUT_A_CONIC_FORM)])
+def test_the_conic_form_gives_the_prox_through_the_interior_point(name, rng):
+    term, shape, _ = CATALOGUE[name]
+    v = 2 * rng.standard_normal(shape)
+    # A ball that does not bind makes it a cone program, whatever the term.
+    lifting = Lifting.of(Problem(term + ts.SquaredDistance(v) + ts.L2Ball(50.0), shape).form)
+    with np.errstate(all="ignore"):
+        last = list(ConicInteriorPoint(lifting, Clock(), 1e-10).steps())[-1]
+    np.testing.assert_allclose(last.x, term.prox(v), atol=1e-4)
 
 
 @pytest.mark.parametrize("name", [name for name in CATALOGUE if not name.startswith("own") and "operator" not in name])

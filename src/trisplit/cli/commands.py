@@ -17,6 +17,7 @@ _MODULES = {
     "impute": "impute",
     "correlation": "nearest",
     "dnn": "nearest",
+    "solve": "solve",
 }
 
 
@@ -29,7 +30,7 @@ def _show_version(wanted: bool) -> None:
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Portfolios, matrix completion and nearest matrices, with proved accuracy.
+    """Portfolios, matrix completion, nearest matrices and semidefinite programs, with proved accuracy.
 
     Exit status: 0 converged, 1 not converged or infeasible, 2 bad input, 130 interrupted.
     """

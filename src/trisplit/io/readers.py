@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import TypeAlias, TypedDict, Unpack
 
 from trisplit._checks import Labelled
-from trisplit.io.source import Hints
+from trisplit.io.source import Hints, Source
 from trisplit.problems.completion.observations import Ratings
+from trisplit.terms.term import Term
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -151,3 +152,29 @@ def read_matrix(path: PathLike, **reading: Unpack[Reading]) -> Labelled:
     return (
         matrix if isinstance(matrix, pd.DataFrame) else pd.DataFrame(matrix, *[pd.RangeIndex(1, len(matrix) + 1)] * 2)
     )
+
+
+def read_sdpa(path: PathLike) -> Term:
+    """The semidefinite program in a file of SDPA's sparse format: minimise cᵀx over Σ xᵢFᵢ − F₀ ⪰ 0.
+
+    Parameters
+    ----------
+    path
+        A ``.dat-s`` file, plain or compressed.
+
+    Returns
+    -------
+    Term
+        ``Linear(c)`` plus a constraint for each block, in the file's order, for :func:`minimize`.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, trisplit as ts
+    >>> path = pathlib.Path(tempfile.mkdtemp(), "small.dat-s")
+    >>> _ = path.write_text("1\\n1\\n2\\n1.0\\n0 1 1 2 3.0\\n1 1 1 1 1.0\\n1 1 2 2 1.0\\n")
+    >>> round(ts.minimize(read_sdpa(path)).objective, 4)
+    3.0
+    """
+    from trisplit.io import sdpa
+
+    return sdpa.read_sdpa(Source(Path(path), Hints()))[0]

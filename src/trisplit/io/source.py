@@ -19,7 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _MAGIC = (b"\x93NUMPY", "npy"), (b"PAR1", "parquet"), (b"PK\x03\x04", "workbook"), (b"\xd0\xcf\x11\xe0", "workbook")
-_ENDINGS = re.compile(r"(\.(csv|tsv|txt|dat|xlsx|xlsm|xls|ods|parquet|npy|mtx|gz|zip))+$", re.IGNORECASE)
+_ENDINGS = re.compile(r"(\.(csv|tsv|txt|dat|xlsx|xlsm|xls|ods|parquet|npy|mtx|gz|bz2|xz|zip))+$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

@@ -190,7 +190,7 @@ def identity(shape: Shape) -> LinearMap:
     return LinearMap(lambda x: x, lambda y: y, shape, shape, norm_bound=1.0, entries=entries, cost=0.0)
 
 
-def selecting(positions: Array, shape: Shape) -> LinearMap:
+def selecting(positions: Array, shape: Shape, *, are_distinct: bool = False) -> LinearMap:
     """The map that picks the entries at these flat positions, which may repeat."""
     flat, size = positions.ravel(), math.prod(shape)
     return LinearMap(
@@ -198,7 +198,7 @@ def selecting(positions: Array, shape: Shape) -> LinearMap:
         lambda y: np.bincount(flat, y.ravel(), size).astype(y.dtype, copy=False).reshape(shape),
         shape,
         positions.shape,
-        norm_bound=math.sqrt(np.bincount(flat).max()),
+        norm_bound=1.0 if are_distinct else math.sqrt(np.bincount(flat).max()),
         entries=lambda: scipy.sparse.csr_array((np.ones(flat.size), flat, np.arange(flat.size + 1)), (flat.size, size)),
     )
 
@@ -219,6 +219,20 @@ def stacked(maps: Sequence[LinearMap], out_shape: Shape | None = None) -> Linear
         shape,
         cost=sum(K.cost for K in maps),
     )
+
+
+def single_entries(matrix: Entries) -> tuple[Array, Array] | None:
+    """The column and value of each row's entry, if no row and no column has two. An empty row's value is 0."""
+    if isinstance(matrix, np.ndarray):
+        if np.count_nonzero(matrix[0]) > 1 or np.count_nonzero(matrix) > min(matrix.shape):
+            return None
+        matrix = scipy.sparse.csr_array(matrix)
+    counts = np.diff(matrix.indptr)
+    if not 0 < matrix.nnz <= min(matrix.shape) or counts.max() > 1 or np.bincount(matrix.indices).max() > 1:
+        return None
+    columns, values = np.zeros(len(counts), np.intp), np.zeros(len(counts))
+    columns[counts > 0], values[counts > 0] = matrix.indices, matrix.data
+    return columns, values
 
 
 def as_csr(matrix: Entries) -> Entries:

@@ -164,6 +164,6 @@ class Form:
 
     @functools.cached_property
     def has_large_matrices(self) -> bool:
-        """Whether a constraint is on a matrix so large that Newton's equations on it go unfactorised, and converge slowly."""
+        """Whether a constraint is on a matrix so large that Newton's steps on it are dear and slow."""
         sets = (atom for atom in self.atoms if atom.term.indicator and not atom.term.entrywise)
         return any(len(atom.shape) > 1 and min(atom.shape[-2:]) > _LARGE_SIDE for atom in sets)

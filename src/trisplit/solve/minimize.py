@@ -27,6 +27,7 @@ from trisplit.terms.atom import Atom
 from trisplit.terms.base import Expression, added
 from trisplit.terms.complex import takes_complex
 from trisplit.terms.decomposition import check_shape, data_type, implied_shape, summands
+from trisplit.terms.normal_form import NormalForm
 from trisplit.terms.split import Split, total_of
 from trisplit.terms.statement import Statement
 from trisplit.terms.term import Term
@@ -118,6 +119,14 @@ def solve_statement(
     order: Sequence[int] | None = None,
 ) -> Result:
     """``objective`` is the statement's sum. ``order`` gives the place there of each of the statement's atoms."""
+    normal = (
+        None
+        if isinstance(objective, Split) or options.method or splitting_only or statement.is_complex
+        else NormalForm.of(statement)
+    )
+    if normal is not None:
+        objective = normal.objective
+        statement = Statement(objective, x)
     problem, resume = Problem(objective, x.shape), resume_of(options.warm_start)
     plan = SumPlan(problem, options, splitting_only=splitting_only)
     termination = SumTermination(problem, plan.kkt, options)
@@ -147,7 +156,13 @@ def solve_statement(
             stored = _narrow(result, problem.form.atoms, multipliers, stored)
             places = range(len(slopes)) if order is None else order
             result.certificate = [multipliers[place] for place in places]
-            result._multipliers = statement.term_multipliers([slopes[place] for place in places])
+            if normal is None:
+                result._multipliers = statement.term_multipliers([slopes[place] for place in places])
+            else:
+                entries, result._multipliers = normal.dealt(statement, multipliers, slopes)
+                result.certificate = [
+                    each if isinstance(each, Multiplier) else Multiplier(np.asarray(each)) for each in entries
+                ]
     result.x = statement.unpack(np.array(result.x, float))
     result.x = (
         result.x if np.dtype(stored) == float else result.x.astype(np.complex64 if statement.is_complex else stored)

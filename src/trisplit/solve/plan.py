@@ -9,9 +9,12 @@ The stopping test may also use an engine, to project a point or to seek a certif
 | any                      | a ``method`` is given                        | splitting by that method, and no other   |
 | a sum of terms           | at first                                     | splitting                                |
 |                          | it is wide, and starts with most entries 0   | the same plan, on a working set          |
+|                          | a semidefinite program that is cheap by it   | interior point at once, then as above    |
 |                          | the splitting is forecast to cost more, and  |                                          |
 |                          |   it is an LP or QP that can be factorised   | interior point, then as below            |
+|                          |   a cone program with a linear cost          | interior point on its conic form         |
 |                          |   otherwise                                  | augmented Lagrangian (Newton, if smooth) |
+|                          |     and that is slow                         | interior point on its conic form         |
 | a portfolio by variance  | up to 128 assets, or from a nearby solution  | active set                               |
 |                          | more assets                                  | splitting for a guess, then active set   |
 |                          | a factor model with few factors              | dual Newton between those two            |
@@ -40,7 +43,7 @@ from trisplit.engines.splitting.engine import Splitting, WarmStart
 from trisplit.engines.splitting.map import SPLITTING
 from trisplit.engines.step import Step
 from trisplit.kkt.choice import KKTChoice, choosing_cost
-from trisplit.kkt.solver import SWEEPS_PER_STEP
+from trisplit.kkt.solver import SWEEPS_PER_STEP, KKTSolver
 from trisplit.linalg.curvature import Curvature
 from trisplit.model.form import PrimalDual
 from trisplit.model.problem import Problem
@@ -152,12 +155,8 @@ class SumPlan:
             # The splitting seldom finishes a large program, so for those the choice of a KKT solver is not put off.
             if not _pays(spent, ahead, rival) or not (form.is_quadratic_program or spent > choosing_cost(form)):
                 continue
-            start, conic = with_gradients(self.problem, state), None
-            rival = self._second_order_cost(start)
-            if not (form.is_quadratic_program or form.is_curved):
-                is_due = spent > _LEAST_OUTLAY * ConicInteriorPoint.set_up_cost(form)
-                conic = self._conic_within(_UNCURVED * rival) if is_due else None
-                rival = conic.cost if conic else rival * (_UNCURVED if outlay else 1)
+            start = with_gradients(self.problem, state)
+            conic, rival = self._rival(start, spent, outlay)
             if not _pays(spent, ahead, rival) or spent < outlay * rival:
                 continue
             forecast = f"{ahead:.2g} s more" if ahead < math.inf else "no end"
@@ -168,10 +167,22 @@ class SumPlan:
                 return
             review = count + 1 if conic else _RETRY * (count + AugmentedLagrangian.typical_steps)
 
-    def _second_order_cost(self, start: PrimalDual) -> float:
-        form, solver = self.problem.form, self.kkt.solver_at(start)
+    def _rival(self, start: PrimalDual, spent: float, outlay: float) -> tuple[ConicInteriorPoint | None, float]:
+        """The interior point on a cone program, if that is the engine to turn to; and the cost of the one that is."""
+        form = self.problem.form
+        if outlay:
+            conic, newton = self._conic_within(spent / outlay), KKTSolver(form, self._options.clock).step_cost
+            return conic, conic.cost if conic else _UNCURVED * _ITERATIVE * AugmentedLagrangian.typical_steps * newton
+        solver = self.kkt.solver_at(start)
         engine = InteriorPoint if InteriorPoint.supports(form, solver) else AugmentedLagrangian
-        return engine.typical_steps * engine.step_cost(form, solver) * (1 if solver.direct else _ITERATIVE)
+        cost = engine.typical_steps * engine.step_cost(form, solver) * (1 if solver.direct else _ITERATIVE)
+        is_due = spent > _LEAST_OUTLAY * ConicInteriorPoint.set_up_cost(form)
+        conic = (
+            self._conic_within(_UNCURVED * cost)
+            if is_due and not (form.is_quadratic_program or form.is_curved)
+            else None
+        )
+        return conic, conic.cost if conic else cost
 
     def _second_order(self, start: PrimalDual, reason: str) -> Iterator[Step]:
         form, solver = self.problem.form, self.kkt.solver_at(start)

@@ -47,8 +47,12 @@ class _Entrywise(Broadcasting):
         return ramps_of(self, shape)
 
 
-class _Kinked(_Entrywise):
+class Kinks(_Entrywise):
     """Each entry has the slope −below to the left of its kink, and above to the right."""
+
+    def __init__(self, kink: Array, below: Array, above: Array) -> None:
+        _Entrywise.__init__(self, 1.0, kink=kink)
+        self._set_kink(kink, below, below if np.array_equal(below, above) else above)
 
     def _set_kink(self, kink: Array, below: Array, above: Array) -> None:
         self._kink, self._below, self._above = kink, below, above
@@ -78,7 +82,7 @@ class _Kinked(_Entrywise):
         return np.abs(self._kink)
 
 
-class L1(_Kinked):
+class L1(Kinks):
     """Σ weightᵢ |xᵢ − centerᵢ|.
 
     Parameters
@@ -98,7 +102,7 @@ class L1(_Kinked):
 
     def __init__(self, weight: ArrayLike = 1.0, center: ArrayLike = 0.0) -> None:
         self.center = real_or_complex(center, "center")
-        super().__init__(weight, center=self.center)
+        _Entrywise.__init__(self, weight, center=self.center)
         self._set_kink(self.center, self.weight, self.weight)
         self._dtype = self.center.dtype if np.iscomplexobj(self.center) else None
 
@@ -113,7 +117,7 @@ class L1(_Kinked):
         return ball if self._homogeneous else Shifted(ball, self.center)
 
 
-class Hinge(_Kinked):
+class Hinge(Kinks):
     """Σ weightᵢ max(0, 1 − yᵢxᵢ), for labels y = ±1. ``Hinge(y).of(A)`` is the loss of a linear SVM.
 
     Parameters
@@ -133,11 +137,11 @@ class Hinge(_Kinked):
         self.y = real_array(y, "y")
         if (np.abs(self.y) != 1).any():
             raise ValueError("y must hold -1 and +1; for 0/1 labels pass 2*y - 1")
-        super().__init__(weight, y=self.y)
+        _Entrywise.__init__(self, weight, y=self.y)
         self._set_kink(self.y, self.weight * (self.y > 0), self.weight * (self.y < 0))
 
 
-class Pinball(_Kinked):
+class Pinball(Kinks):
     """Σ weightᵢ max(q·rᵢ, (q − 1)·rᵢ) with r = center − x. ``Pinball(q, b).of(A)`` fits the q-quantile.
 
     Parameters
@@ -159,7 +163,7 @@ class Pinball(_Kinked):
         self.quantile, self.center = number(quantile, "quantile"), real_array(center, "center")
         if not 0 <= self.quantile <= 1:
             raise ValueError(f"quantile must be between 0 and 1, but is {self.quantile:g}")
-        super().__init__(weight, center=self.center)
+        _Entrywise.__init__(self, weight, center=self.center)
         exact = self.weight.astype(float)
         self._set_kink(self.center, exact * self.quantile, exact * (1 - self.quantile))
 
@@ -308,7 +312,7 @@ class LogBarrier(_OnPositive):
     def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
         logs = model.variables(z.shape)
         model.exponential(logs, 1.0, z)
-        return -self.weight * logs
+        return logs * -self.weight
 
 
 class Entropy(_OnPositive):
@@ -349,7 +353,7 @@ class Entropy(_OnPositive):
     def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
         values = model.variables(z.shape)
         model.exponential(-values, z, 1.0)
-        return self.weight * values
+        return values * self.weight
 
 
 class KL(Entropy):
@@ -392,4 +396,4 @@ class KL(Entropy):
     def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
         values = model.variables(z.shape)
         model.exponential(-values, z, self.reference)
-        return self.weight * (values - z + self.reference)
+        return (values - z + self.reference) * self.weight

@@ -8,7 +8,6 @@ from trisplit._checks import (
     Array,
     ArrayLike,
     Shape,
-    non_negative,
     non_negative_array,
 )
 from trisplit.linalg.derivatives import Derivative, Jacobian
@@ -64,20 +63,26 @@ class GroupL2(Term):
         arrays, weights = _checked_groups(groups), non_negative_array(weight, "weight")
         if weights.shape not in ((), (len(arrays),)):
             raise ValueError(f"weight has shape {weights.shape}, but there are {len(arrays)} groups")
-        self._set_groups(arrays, np.broadcast_to(weights, len(arrays)))
+        sizes = np.array([len(group) for group in arrays])
+        self._set_groups(np.concatenate(arrays), sizes, np.broadcast_to(weights, len(arrays)))
 
-    def _set_groups(self, groups: list[Array], weights: Array) -> None:
-        self.groups, self.weight = groups, weights
-        self._indices = np.concatenate(groups)
-        self._sizes = np.array([len(group) for group in groups])
-        self._starts = np.cumsum(self._sizes) - self._sizes
+    def _set_groups(self, indices: Array, sizes: Array, weights: Array) -> None:
+        self._indices, self._sizes, self._starts, self.weight = indices, sizes, np.cumsum(sizes) - sizes, weights
         self.proximable = bool(np.bincount(self._indices).max() == 1)
+
+    @property
+    def groups(self) -> list[Array]:
+        return np.split(self._indices, self._starts[1:])
+
+    @staticmethod
+    def _from_sizes(indices: Array, sizes: Array, weights: Array) -> "GroupL2":
+        term = GroupL2.__new__(GroupL2)
+        term._set_groups(indices, sizes, weights)
+        return term
 
     @staticmethod
     def _from_checked(groups: list[Array], weights: Array) -> "GroupL2":
-        term = GroupL2.__new__(GroupL2)
-        term._set_groups(groups, weights)
-        return term
+        return GroupL2._from_sizes(np.concatenate(groups), np.array([len(group) for group in groups]), weights)
 
     def _check_shape(self, shape: Shape) -> None:
         if self._indices.max() >= np.prod(shape):
@@ -118,8 +123,9 @@ class GroupL2(Term):
         places[kept] = np.arange(len(kept))
         members = places[self._indices]
         sizes = np.add.reduceat(members >= 0, self._starts, dtype=np.intp)
-        groups = np.split(members[members >= 0], np.cumsum(sizes[sizes > 0])[:-1])
-        return self._from_checked(groups, self.weight[sizes > 0]) if sizes.any() else None
+        return (
+            self._from_sizes(members[members >= 0], sizes[sizes > 0], self.weight[sizes > 0]) if sizes.any() else None
+        )
 
     def _parts(self, shape: Shape) -> Sequence[Expression]:
         """Layers of disjoint groups if few suffice; otherwise disjoint groups of copied entries."""
@@ -127,21 +133,22 @@ class GroupL2(Term):
             return (self,)
         taken = np.zeros((_MOST_LAYERS, self._indices.max() + 1), bool)
         layers: list[list[int]] = [[] for _ in taken]
-        for number, group in enumerate(self.groups):
+        groups = self.groups
+        for number, group in enumerate(groups):
             free = np.flatnonzero(~taken[:, group].any(axis=1))
             if free.size == 0:
                 copies = np.split(np.arange(self._indices.size), self._starts[1:])
                 return [Composed(self._from_checked(copies, self.weight), selecting(self._indices, shape))]
             taken[free[0], group] = True
             layers[free[0]].append(number)
-        return [self._from_checked([self.groups[i] for i in layer], self.weight[layer]) for layer in layers]
+        return [self._from_checked([groups[i] for i in layer], self.weight[layer]) for layer in layers]
 
     def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
         lengths, flat = model.variables(self._sizes.shape), z.ravel()
         for size in np.unique(self._sizes):
             alike = self._sizes == size
             model.second_order(lengths[alike], flat[self._indices[self._starts[alike, None] + np.arange(size)]])
-        return self.weight * lengths
+        return lengths * self.weight
 
 
 class SparseGroupL2(Sum):
@@ -162,8 +169,8 @@ class SparseGroupL2(Sum):
     12.0
     """
 
-    def __init__(self, groups: Iterable[Iterable[int]], weight: ArrayLike = 1.0, l1: float = 1.0) -> None:
-        super().__init__([L1(non_negative(l1, "l1")), GroupL2(groups, weight)])
+    def __init__(self, groups: Iterable[Iterable[int]], weight: ArrayLike = 1.0, l1: ArrayLike = 1.0) -> None:
+        super().__init__([L1(non_negative_array(l1, "l1")), GroupL2(groups, weight)])
         self.proximable, self._homogeneous = self.terms[1].proximable, True
 
     def prox_at(self, v: Array, step: StepSize) -> Array:

@@ -1,5 +1,6 @@
 """Sets given by linear equations and inequalities."""
 
+import functools
 import math
 
 import numpy as np
@@ -17,11 +18,11 @@ from trisplit._checks import (
     require_memory,
 )
 from trisplit._errors import InfeasibleError
-from trisplit._linalg import dot
+from trisplit._linalg import DOUBLE, dot
 from trisplit.linalg.complex import as_pairs, paired_matrix
 from trisplit.linalg.derivatives import Derivative, Jacobian, projector
 from trisplit.linalg.equations import Equations
-from trisplit.linalg.linear_maps import LinearMap, along_axis, dense
+from trisplit.linalg.linear_maps import SMALL, LinearMap, along_axis, dense
 from trisplit.linalg.matrix import Matrix
 from trisplit.terms.base import Composition, Expression, conjugate_by_rows
 from trisplit.terms.function import Conjugacy, StepSize
@@ -99,8 +100,20 @@ class HalfSpace(Slab):
         super().__init__(a, -math.inf, number(b, "b"))
 
 
+class _Projector:
+    def __init__(self, factors: Equations) -> None:
+        self.independent = factors.right / factors.columns
+        self.levels = factors.left.T @ factors.levels / factors.values[:, None]
+        self.combinations = factors.rows * factors.left / factors.values  # The independent rows, from A's.
+        # With its long rows first and pivoting, QR is accurate row by row.
+        order = np.argsort(factors.columns)
+        basis, triangle, pivots = scipy.linalg.qr(self.independent.T[order], mode="economic", pivoting=True)
+        self.basis = basis[np.argsort(order)]
+        self.inverse = scipy.linalg.solve_triangular(triangle, self.basis.T)[np.argsort(pivots)].T
+
+
 class Affine(Indicator):
-    """{x : Ax = b}. Rows may be redundant. A is factorised; for a huge one use ``Box(b, b).of(A)``.
+    """{x : Ax = b}. Rows may be redundant. A dense A is factorised, and a large sparse one kept sparse.
 
     Parameters
     ----------
@@ -118,10 +131,11 @@ class Affine(Indicator):
     shape: Shape
 
     def __init__(self, A: MatrixLike, b: ArrayLike) -> None:
-        require_memory(24 * math.prod(getattr(A, "shape", ())), "factorising A (try Box(b, b).of(A))")
-        given = np.atleast_2d(real_or_complex(A, "A"))
         target = np.atleast_1d(real_or_complex(b, "b"))
-        if given.ndim != 2 or target.ndim > 2 or len(target) != len(given):
+        is_large = scipy.sparse.issparse(A) and math.prod(A.shape) > SMALL
+        self._stays_sparse = is_large and A.dtype.kind in "fiub" and A.dtype != np.float32 and target.dtype == float
+        given = A if self._stays_sparse else self._dense(A)
+        if given.ndim != 2 or target.ndim > 2 or len(target) != given.shape[0]:
             raise ValueError(f"A has shape {given.shape}, which does not fit b of shape {target.shape}")
         self.shape = (given.shape[1], *target.shape[1:])
         self._paired: Expression | None = None
@@ -129,42 +143,55 @@ class Affine(Indicator):
             self._dtype, self._paired = np.result_type(given, target), _paired_equations(given, target)
             return
         self._A, self._b = Matrix(A if scipy.sparse.issparse(A) else given, "A"), target.astype(float)
-        factors = Equations.of(given, target)
-        kept = factors.rows_to_keep(float(max(np.finfo(given.dtype).eps, np.finfo(target.dtype).eps)))
-        if kept is not None:
-            self._A, self._b = Matrix(given[kept].astype(float), "A"), self._b[kept]
-            factors = Equations.of(given[kept].astype(float), self._b)
-        self._independent = factors.right / factors.columns
-        self._levels = factors.left.T @ factors.levels / factors.values[:, None]
-        self._combinations = factors.rows * factors.left / factors.values  # The independent rows, from A's.
-        # With its long rows first and pivoting, QR is accurate row by row.
-        order = np.argsort(factors.columns)
-        basis, triangle, pivots = scipy.linalg.qr(self._independent.T[order], mode="economic", pivoting=True)
-        self._basis = basis[np.argsort(order)]
-        self._inverse = scipy.linalg.solve_triangular(triangle, self._basis.T)[np.argsort(pivots)].T
+        if not self._stays_sparse:
+            factors = Equations.of(given, target)
+            kept = factors.rows_to_keep(float(max(np.finfo(given.dtype).eps, np.finfo(target.dtype).eps)))
+            if kept is not None:
+                self._A, self._b = Matrix(given[kept].astype(float), "A"), self._b[kept]
+                factors = Equations.of(given[kept].astype(float), self._b)
+            self._projector = _Projector(factors)
+
+    @staticmethod
+    def _dense(A: MatrixLike) -> Array:
+        require_memory(24 * math.prod(getattr(A, "shape", ())), "factorising A (try Box(b, b).of(A))")
+        return np.atleast_2d(real_or_complex(A, "A"))
+
+    @functools.cached_property
+    def _projector(self) -> _Projector:
+        """A large sparse A is factorised only if the prox is asked for. A sum takes its rows as they are."""
+        factors = Equations.of(self._dense(self._A.data), self._b)
+        factors.rows_to_keep(DOUBLE)
+        return _Projector(factors)
 
     def _check_shape(self, shape: Shape) -> None:
         if math.prod(self.shape[1:]) > 1 or math.prod(shape) != self.shape[0]:
             super()._check_shape(shape)
 
     def _project(self, v: Array) -> Array:
-        columns = v.reshape(len(self._basis), -1)
+        columns = v.reshape(len(self._projector.basis), -1)
         for _ in range(2):  # The second pass removes the rounding of a long first move.
-            columns = columns - self._inverse @ (self._independent @ columns - self._levels)
+            columns = columns - self._projector.inverse @ (
+                self._projector.independent @ columns - self._projector.levels
+            )
         return columns.reshape(v.shape)
 
     def conjugate_near(self, y: Array) -> Conjugacy:
         return conjugate_by_rows(self._rows(y.shape), y)
 
     def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
-        return Derivative(np.ones(v.size), along_axis(self._basis, (0, self._levels.shape[1]), 0), -1.0)
+        return Derivative(
+            np.ones(v.size), along_axis(self._projector.basis, (0, self._projector.levels.shape[1]), 0), -1.0
+        )
 
     def _rows(self, shape: Shape) -> Composition:
         K = self._A.acting_on(shape)
         target = self._b.reshape(K.out_shape)
 
         def multipliers(y: Array) -> Array:
-            return np.reshape(self._combinations @ (self._inverse.T @ y.reshape(len(self._basis), -1)), K.out_shape)
+            return np.reshape(
+                self._projector.combinations @ (self._projector.inverse.T @ y.reshape(len(self._projector.basis), -1)),
+                K.out_shape,
+            )
 
         return Composition(Box(target, target), K, multipliers)
 

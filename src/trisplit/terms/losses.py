@@ -118,7 +118,7 @@ class LogisticError:
 
     def conic_form(self, z: AffineArray, target: Array, weights: Array, model: ConicModel) -> Epigraph:
         exponents = AffineArray.concatenate([-(target * z)[:, None], np.zeros((len(target), 1))])
-        return weights * model.log_sum_exp(exponents)
+        return model.log_sum_exp(exponents) * weights
 
 
 class SquaredHingeError:
@@ -169,7 +169,7 @@ class PoissonError:
     def conic_form(self, z: AffineArray, target: Array, weights: Array, model: ConicModel) -> Epigraph:
         means = model.variables(z.shape)
         model.exponential(z, 1.0, means)
-        return weights * (means - target * z)
+        return (means - z * target) * weights
 
 
 class CrossEntropy:
@@ -205,7 +205,7 @@ class CrossEntropy:
         return slope, values + (1 - miss) * np.log1p(-np.where(miss < 1, miss, 0))
 
     def conic_form(self, z: AffineArray, target: Array, weights: Array, model: ConicModel) -> Epigraph:
-        return weights[:, 0] * (model.log_sum_exp(z) - z[np.arange(len(target)), target.astype(np.intp)])
+        return (model.log_sum_exp(z) - z[np.arange(len(target)), target.astype(np.intp)]) * weights[:, 0]
 
 
 @compiled

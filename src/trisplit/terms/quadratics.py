@@ -270,4 +270,4 @@ class Quadratic(Term):
             return None
         values, vectors = self._decomposition
         root = (vectors[:, values > 0] * np.sqrt(values[values > 0])).T
-        return model.half_squares((root * z).sum(1)) + (self.q * z).sum()
+        return model.half_squares((z * root).sum(1)) + (z * self.q).sum()

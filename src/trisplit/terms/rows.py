@@ -173,7 +173,7 @@ class RowMaxNorms(_AllRows):
         largest = model.variables((z.shape[0], 1))
         model.nonnegative(largest - z)
         model.nonnegative(largest + z)
-        return self._column * largest
+        return largest * self._column
 
 
 class _RowSets(_AllRows):

@@ -1,5 +1,6 @@
 """Terms that act on a part of the variable, or on each of its rows or columns."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from types import EllipsisType
@@ -8,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from trisplit._checks import Array, ArrayLike, Shape, count
+from trisplit._linalg import distinct
 from trisplit.linalg.derivatives import Derivative, Jacobian, side_by_side
 from trisplit.linalg.linear_maps import LinearMap, along_axis, selecting
 from trisplit.linalg.semidefinite import Violation
@@ -19,6 +21,20 @@ from trisplit.terms.limits import domain_of, recession_of
 from trisplit.terms.rows import EachRow
 
 Index: TypeAlias = ArrayLike | slice | EllipsisType | tuple[ArrayLike | slice | EllipsisType | None, ...]
+
+
+_FEW = 100  # Positions that a set tells apart more quickly than a sort.
+
+
+@functools.lru_cache(1)
+def _everywhere(shape: Shape) -> Array:
+    """The flat positions, which the many slices of one variable share."""
+    return np.arange(math.prod(shape)).reshape(shape)
+
+
+def _are_distinct(positions: Array) -> bool:
+    flat = positions.ravel()
+    return len(set(flat.tolist()) if flat.size < _FEW else distinct(flat)) == flat.size
 
 
 class OnSlice(Wrapper):
@@ -35,11 +51,10 @@ class OnSlice(Wrapper):
     def _positions(self, shape: Shape) -> Array:
         if shape not in self._positions_by_shape:
             try:
-                everywhere = np.arange(math.prod(shape)).reshape(shape)
-                positions = np.atleast_1d(everywhere[self.index])  # type: ignore[index]
+                positions = np.array(_everywhere(shape)[self.index], ndmin=1)  # type: ignore[index]
             except IndexError as error:
                 raise ValueError(f"the index of {self!r} does not fit shape {shape}: {error}") from None
-            if positions.size == 0 or np.bincount(positions.ravel()).max() > 1:
+            if positions.size == 0 or not (isinstance(self.index, slice | int) or _are_distinct(positions)):
                 raise ValueError(f"the index of {self!r} must pick at least one entry, and none twice")
             self._positions_by_shape[shape] = positions
         return self._positions_by_shape[shape]
@@ -105,7 +120,7 @@ class OnSlice(Wrapper):
         ]
 
     def _rows(self, shape: Shape) -> Composition:
-        return Composition(self.term, selecting(self._positions(shape), shape), self._picked)
+        return Composition(self.term, selecting(self._positions(shape), shape, are_distinct=True), self._picked)
 
     def _on_pairs(self, shape: Shape) -> Expression | None:
         positions = self._positions(shape)

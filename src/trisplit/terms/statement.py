@@ -5,6 +5,7 @@ The user's variable may be complex, or several blocks. The solver and ``verify``
 
 import collections
 import functools
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -43,7 +44,15 @@ class TermMultiplier(NamedTuple):
     token: Hashable
     identity: int
     block: Hashable
-    value: Variable
+    entries: Variable
+    positions: Array | None = None  # Of the entries in an array of this shape, if they are only some of it.
+    shape: Shape = ()
+
+    @property
+    def value(self) -> Variable:
+        if self.positions is None:
+            return self.entries
+        return np.bincount(self.positions, self.entries, math.prod(self.shape)).reshape(self.shape)
 
 
 def token_of(term: Expression) -> Hashable:

@@ -131,13 +131,13 @@ class LevelSet(Wrapper):
         for attempt in range(_GAUGE_STEPS):
             found = self.term.conjugate_near(y / multiplier)
             assert found is not None
-            slope = np.where(found[0] == y / multiplier, y, multiplier * found[0])
+            slope, conjugate = np.where(found[0] == y / multiplier, y, multiplier * found[0]), found[1]
             reached, wanted = dot(slope, y - slope), dot(y, y - slope)
             if not _distance(slope, y) or attempt == _GAUGE_STEPS - 1 or not 0 < wanted * reached < 4 * reached**2:
                 break
             multiplier *= wanted / reached
-        value = multiplier * (found[1] + self.level)
-        rounding = 4 * DOUBLE * multiplier * (abs(found[1]) + abs(self.level))
+        value = multiplier * (conjugate + self.level)
+        rounding = 4 * DOUBLE * multiplier * (abs(conjugate) + abs(self.level))
         return (slope, value + rounding) if value < math.inf else (np.zeros(y.shape), 0.0)
 
     def constants(self, y: Array) -> Array | float:

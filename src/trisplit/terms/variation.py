@@ -18,6 +18,7 @@ from trisplit.linalg.linear_maps import LinearMap, along_axis, differences, sele
 from trisplit.terms.base import Composition, Expression, Sum, conjugate_by_rows
 from trisplit.terms.complex import OfModuli, Whole
 from trisplit.terms.composition import Composed
+from trisplit.terms.conic import AffineArray, ConicModel, Epigraph
 from trisplit.terms.entrywise import L1
 from trisplit.terms.function import Conjugacy, StepSize
 from trisplit.terms.norms import Weighted, shrink_derivative
@@ -134,6 +135,9 @@ class AxisVariation(Weighted):
         all_but_last = (*[slice(None)] * self.axis, slice(-1))
         return Composition(L1(self.weight), differences(shape, self.axis), lambda y: -y.cumsum(self.axis)[all_but_last])
 
+    def _on_rows(self) -> Expression:
+        return AxisVariation(self.weight, 1)
+
 
 def _shortened(vectors: Array, limit: float) -> Array:
     """The vectors along the first axis, each cut to this length."""
@@ -165,6 +169,11 @@ class _PixelLengths(Weighted):
     def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         members = np.arange(v.size).reshape(len(v), -1).T.ravel()
         return shrink_derivative(v.size, members, np.full(v[0].size, len(v)), v.ravel()[members], step * self.weight)
+
+    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
+        lengths = model.variables(z.shape[1:])
+        model.second_order(lengths, z.moveaxis(0, -1))
+        return self.weight * lengths
 
 
 def _image_gradient(shape: Shape, axes: Sequence[int]) -> LinearMap:

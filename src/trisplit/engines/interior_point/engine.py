@@ -85,7 +85,7 @@ class InteriorPoint:
         )
         self._natural_penalty, self._regularisation = self._form.natural_penalty(start), Regularisation()
         self._on_columns, self._on_rows = self._form.column_scaling**-2, self._rows.scaling**2
-        self._largest = 0.0
+        self._largest, self._short_steps = 0.0, 0
         self.is_solved = False  # Whether a program with curved cones has come near its optimum, proved or not.
 
     def solver(self) -> KKTSolver:

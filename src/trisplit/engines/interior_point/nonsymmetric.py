@@ -73,7 +73,8 @@ class _NonsymmetricCones(CurvedCone):
 
     def _tangent(self, s: Array, z: Array) -> Array:
         """A direction with ⟨z, ·⟩ = 0."""
-        return np.array([0 * s[0], -z[2], z[1]]) * (np.abs(s[1]) + np.abs(s[2])) / (np.abs(z[1]) + np.abs(z[2]))
+        size = (np.abs(s[1]) + np.abs(s[2])) / (np.abs(z[1]) + np.abs(z[2]))
+        return np.array([0 * size, -z[2] * size, z[1] * size])
 
     @staticmethod
     def _left_over(root: Array, *directions: Array) -> Array:
@@ -91,7 +92,7 @@ class _NonsymmetricCones(CurvedCone):
     def target(self, predictor: Direction, mu: float, trust: float) -> Array:
         """As the change of z that it asks for: −μ∇F(s) + ½∇³F(s)[Δs, ∇²F(s)⁻¹Δz]."""
         s, change = self.s.reshape(-1, 3).T, predictor.s.reshape(-1, 3).T
-        upper = np.linalg.qr(self._root.transpose(2, 0, 1), "r").transpose(1, 2, 0)
+        upper = np.asarray(np.linalg.qr(self._root.transpose(2, 0, 1), "r")).transpose(1, 2, 0)
         solved = predictor.z.reshape(-1, 3).T.copy()
         for i in range(3):
             solved[i] = (solved[i] - _dots(upper[:i, i], solved[:i])) / upper[i, i]

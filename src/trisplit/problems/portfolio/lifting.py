@@ -8,8 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from trisplit._checks import Array, Entries
-from trisplit.linalg.linear_maps import dense
-from trisplit.model.structure import SMALL
+from trisplit.linalg.linear_maps import SMALL, dense
 from trisplit.terms.entrywise import Pinball
 from trisplit.terms.quadratics import Linear
 from trisplit.terms.sets import Box
