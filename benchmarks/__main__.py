@@ -12,6 +12,8 @@ MODULES = [
     "ablation",
     "completion",
     "costs",
+    "crossed",
+    "fits",
     "mandates",
     "nearest",
     "portfolios",
@@ -23,9 +25,32 @@ MODULES = [
 ]
 RACES = ["dnn", "correlation", "small", "large", "frontier", "factors", "scenarios", "measures", "movielens", "sums"]
 RACES += ["lasso", "lasso_path", "logistic", "deconvolution", "trend", "graphical", "denoising", "tall", "long_table"]
-STUDIES = ["programs", "mandates", "predictions", "tables", "ablation", "growth", "startup"]
+RACES += [
+    "groups",
+    "tasks",
+    "slope",
+    "text",
+    "tall_fits",
+    "poisson",
+    "cross_validation",
+    "isotonic",
+    "transport",
+    "control",
+]
+RACES += ["wordings"]
+STUDIES = ["crossed", "programs", "mandates", "predictions", "tables", "ablation", "growth", "startup"]
 PACKAGES = ["trisplit", "numpy", "scipy", "scs", "piqp", "osqp", "daqp", "cvxpy", "copt", "pyproximal", "statsmodels"]
-PACKAGES += ["celer", "scikit-learn", "scikit-image", "skfolio", "scikit-surprise", "cmfrec"]
+PACKAGES += [
+    "celer",
+    "scikit-learn",
+    "scikit-image",
+    "skfolio",
+    "scikit-surprise",
+    "cmfrec",
+    "skglm",
+    "sortedl1",
+    "clarabel",
+]
 
 
 def main():

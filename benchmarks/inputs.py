@@ -147,3 +147,54 @@ def pairwise_correlation(size):
     centred = (returns - returns.mean(axis=0)) * seen
     squares = (centred**2).T @ seen
     return centred.T @ centred / np.sqrt(squares * squares.T)
+
+
+def several_tasks(rows=300, columns=3000, tasks=20):
+    rng = np.random.default_rng(0)
+    A = sparse_regression(rows, columns)[0]
+    X = rng.standard_normal((columns, tasks)) * (rng.random((columns, 1)) < 0.01)
+    return A, A @ X + rng.standard_normal((rows, tasks))
+
+
+def word_counts(documents=10_000, words=50_000, length=80):
+    """Words follow Zipf's law. Each column is scaled by its inverse document frequency, and each row to length 1."""
+    rng, shares = np.random.default_rng(0), 1 / np.arange(10.0, words + 10)
+    drawn = rng.choice(words, documents * length, p=shares / shares.sum())
+    A = scipy.sparse.csr_array((np.ones(len(drawn)), (np.arange(documents).repeat(length), drawn)), (documents, words))
+    A = A * np.log(documents / (1 + (A > 0).sum(axis=0)))
+    A = scipy.sparse.csr_array(A / np.sqrt((A * A).sum(axis=1))[:, None])
+    A.indices, A.indptr = A.indices.astype(np.int32), A.indptr.astype(np.int32)
+    x = rng.standard_normal(words) * (rng.random(words) < 20 * shares)
+    return A, A @ x + 0.05 * rng.standard_normal(documents)
+
+
+def counts(rows=1000, columns=5000):
+    rng = np.random.default_rng(0)
+    A, x = sparse_regression(rows, columns)[0], np.zeros(columns)
+    x[rng.choice(columns, 20, replace=False)] = rng.standard_normal(20)
+    return A, rng.poisson(np.exp(A @ x / np.std(A @ x))).astype(float)
+
+
+def transport(size):
+    """Squared distances between points of the unit square, the equations of the two margins, and their masses."""
+    rng, ones, each = np.random.default_rng(0), np.ones((1, size)), scipy.sparse.eye_array(size)
+    (sources, sinks), masses = rng.random((2, size, 2)), rng.uniform(0.5, 1.5, (2, size))
+    A = scipy.sparse.vstack([scipy.sparse.kron(each, ones), scipy.sparse.kron(ones, each)], "csr")
+    return ((sources[:, None] - sinks) ** 2).sum(axis=2), A, np.ravel(masses / masses.sum(axis=1, keepdims=True))
+
+
+def control(states=12, controls=4, horizon=50):
+    """A linear system with limits on its controls: the weights, the dynamics as equations, and 20 right-hand sides."""
+    rng, each = np.random.default_rng(0), scipy.sparse.eye_array(horizon)
+    F, G = np.linalg.qr(rng.standard_normal((states, states)))[0] * 0.98, rng.standard_normal((states, controls)) / 3
+    stepping = scipy.sparse.eye_array(horizon * states) - scipy.sparse.kron(scipy.sparse.eye_array(horizon, k=-1), F)
+    A = scipy.sparse.hstack([stepping, -scipy.sparse.kron(each, G)], "csr")
+    sizes, targets, state = (
+        [horizon * states, horizon * controls],
+        np.zeros((20, horizon * states)),
+        np.full(states, 3.0),
+    )
+    for target in targets:
+        target[:states] = F @ state
+        state = F @ state - G @ np.clip(G.T @ F @ state, -0.3, 0.3) + 0.1 * rng.standard_normal(states)
+    return np.repeat([1.0, 0.1], sizes), A, np.repeat([20.0, 0.3], sizes), targets

@@ -20,7 +20,7 @@ from benchmarks.harness import loosest, note, race, row
 TOLERANCES = np.logspace(-1, -10, 19)
 
 
-def _compare(work, build, value, peers, variant=None, level=1e-6):
+def compare(work, build, value, peers, variant=None, level=1e-6):
     """``build()`` makes trisplit's sum, inside the timing. ``peers`` maps a name to (solve, its settings).
 
     The optimum is the least value that trisplit or a peer finds at a tight setting. ``variant`` is a
@@ -59,7 +59,7 @@ def lasso(folder):
         def solve(tol, weight=weight):
             return celer.Lasso(weight / len(b), tol=tol, fit_intercept=False).fit(by_columns, b).coef_
 
-        rows += _compare(
+        rows += compare(
             f"Lasso, 500 × 10,000, λmax/{share}",
             lambda weight=weight: ts.LeastSquares(A, b) + ts.L1(weight),
             lambda x, weight=weight: 0.5 * np.sum((A @ x - b) ** 2) + weight * np.abs(x).sum(),
@@ -101,7 +101,7 @@ def logistic(folder):
         options = {"l1_ratio": 1, "C": 1 / weight, "solver": "liblinear", "fit_intercept": False, "random_state": 0}
         return sklearn.linear_model.LogisticRegression(tol=tol, max_iter=1000, **options).fit(A, y).coef_[0]
 
-    return _compare(
+    return compare(
         "L1 logistic, 10,000 × 30,000, sparse",
         lambda: ts.Logistic(A, y) + ts.L1(weight),
         lambda x: np.logaddexp(0, -y * (A @ x)).sum() + weight * np.abs(x).sum(),
@@ -111,7 +111,7 @@ def logistic(folder):
 
 def deconvolution(folder):
     A, b = inputs.spikes()
-    return _compare(
+    return compare(
         "Non-negative deconvolution, 400 × 200",
         lambda: ts.LeastSquares(A, b) + ts.NonNegative(),
         lambda x: 0.5 * np.sum((A @ x.clip(0) - b) ** 2),
@@ -128,7 +128,7 @@ def trend(folder):
         problem.solve(solver="CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
         return x.value
 
-    return _compare(
+    return compare(
         "Linear trend filter, 20,000 points",
         lambda: ts.SquaredDistance(z) + ts.TrendFilter(weight),
         lambda x: 0.5 * np.sum((x - z) ** 2) + weight * np.abs(np.diff(x, 2)).sum(),
@@ -144,7 +144,7 @@ def graphical(folder):
     def solve(tol):
         return sklearn.covariance.graphical_lasso(S, weight, tol=tol, enet_tol=tol / 10)[1]
 
-    return _compare(
+    return compare(
         "Graphical lasso, 200 variables",
         lambda: ts.NegLogDet() + ts.Linear(S) + ts.L1(off_diagonal),
         lambda x: np.sum(S * x + off_diagonal * np.abs(x)) - np.linalg.slogdet(x)[1],
@@ -185,12 +185,12 @@ def tall(folder):
         options = {"loss": "hinge", "fit_intercept": False, "max_iter": 10**6, "random_state": 0}
         return sklearn.svm.LinearSVC(tol=tol, **options).fit(A, y).coef_[0]
 
-    return _compare(
+    return compare(
         "Quantile regression, 5,000 × 50",
         lambda: ts.Pinball(quantile, b).of(A),
         lambda x: np.maximum(quantile * (b - A @ x), (quantile - 1) * (b - A @ x)).sum(),
         {"statsmodels": (regress, TOLERANCES)},
-    ) + _compare(
+    ) + compare(
         "Linear SVM, 5,000 × 50",
         lambda: ts.Hinge(y).of(A) + ts.SquaredL2(),
         lambda x: np.maximum(1 - y * (A @ x), 0).sum() + 0.5 * x @ x,

@@ -15,6 +15,7 @@ _ALWAYS_DENSE = 64  # Variables. The dense solver is the most accurate, and at t
 _DIRECT_PREFERENCE = 10  # Conjugate gradients can take far longer than is typical, and a factorisation cannot.
 _PROGRAM_PREFERENCE = 100  # A linear or quadratic program also needs far fewer steps with a factorisation.
 _ANALYSIS = 3000  # Choosing a solver for a sparse matrix can take as long as this many products.
+_TYPICAL_SOLVES = 30  # In a run.
 _MEMORY_SHARE = 0.25
 _FEWEST_STEPS = 4  # A factorisation is of no use unless there is time for a few.
 
@@ -37,15 +38,18 @@ def choose_solver(form: Form, weights: Sequence[Derivative], clock: Clock) -> KK
     # Its dense columns would fill a sparse factor, so that needs no analysis.
     if (bordered := BorderedKKT(form, clock, weights, to_beat)).cost < to_beat and fits(bordered):
         return bordered
-    if SparseKKT.least_cost(form) < to_beat:
+    if SparseKKT.least_cost(form) < to_beat and _analysis_cost(form) < _TYPICAL_SOLVES * to_beat:
         candidates += filter(fits, [SparseKKT(form, clock, weights, to_beat)])
     return min((solver for solver in candidates if solver.cost < limit), key=lambda s: s.cost, default=iterative)
 
 
+def _analysis_cost(form: Form) -> float:
+    return _ANALYSIS * READ * sum(atom.K.cost for atom in form.atoms if atom.K is not None and atom.K.is_sparse)
+
+
 def choosing_cost(form: Form) -> float:
     """A floor on what it takes to choose a solver and to use it once."""
-    sparse = [atom.K.cost for atom in form.atoms if atom.K is not None and atom.K.is_sparse]
-    return _ANALYSIS * READ * sum(sparse) + SWEEPS_PER_STEP * form.sweep_cost
+    return _analysis_cost(form) + SWEEPS_PER_STEP * form.sweep_cost
 
 
 class KKTChoice:
@@ -54,8 +58,12 @@ class KKTChoice:
     def __init__(self, form: Form, clock: Clock) -> None:
         self.form, self.clock = form, clock
         self.chosen: KKTSolver | None = None
+        self.earlier: KKTSolver | None = None  # That of a form with the same maps, which saves the analysis.
 
     def solver(self, weights: Sequence[Derivative]) -> KKTSolver:
+        if self.chosen is None and isinstance(self.earlier, SparseKKT):
+            self.chosen = self.earlier.moved_to(self.form, self.clock, weights)
+        self.earlier = None
         self.chosen = self.chosen or choose_solver(self.form, weights, self.clock)
         return self.chosen
 

@@ -19,14 +19,28 @@ from trisplit.kkt.solver import KKTSolver
 from trisplit.linalg.clock import CALL, PASS, SPARSE_FLOP, Clock
 from trisplit.linalg.derivatives import ConeWeights, Derivative, Product
 from trisplit.linalg.fill import column_counts, envelope_flops
+from trisplit.linalg.linear_maps import as_csr
 from trisplit.model.form import Form
+from trisplit.model.structure import StructuredAtom
 
 # A factorisation is simply tried, and its cost read off, if at worst it takes these seconds, and this many times
 # what it has to beat.
 _HARMLESS, _WASTE = 1.0, 30
 _SCHUR_ENTRY = 50 * PASS  # Seconds to find the place of one of the cones' entries.
 _FULL = 0.1  # Of a matrix's entries. A Schur complement with more is factorised as a dense one.
+_CONE_NUDGE = 1e-14  # Of the diagonal of KᵀWK. With less the last steps lose their digits, and with more they slow.
 _NUDGE = 1e-13  # Of P's diagonal. Without it rounding could leave a singular P indefinite.
+
+
+def _is_held(atom: StructuredAtom, weight: Derivative) -> bool:
+    return atom.term.constant_hessian and weight.rest is not None and not callable(weight.rest)
+
+
+def _coupling_rows(form: Form) -> Entries:
+    stacks = [as_csr(b.coupling[1]).astype(float, copy=False) for b in form.atoms if b.coupling[1] is not None]
+    K = scipy.sparse.vstack(stacks, "csr") if stacks else scipy.sparse.csr_array((0, form.size))
+    K.sum_duplicates()
+    return K
 
 
 class SparseKKT(KKTSolver):
@@ -47,20 +61,16 @@ class SparseKKT(KKTSolver):
     def __init__(self, form: Form, clock: Clock, weights: Sequence[Derivative], limit: float) -> None:
         """The cost is infinite if it would be over ``limit``."""
         super().__init__(form, clock)
-        size, couplings = form.size, [atom.coupling[1] for atom in form.atoms]
+        size = form.size
         # Quadratics that come as matrices are part of the pattern. Whatever else is not diagonal is left to CG.
-        self._held = [
-            b.term.constant_hessian and w.rest is not None and not callable(w.rest) for b, w in zip(form.atoms, weights)
-        ]
+        self._held = list(map(_is_held, form.atoms, weights))
         P = scipy.sparse.eye_array(size, format="csr") * 0.0
         for atom, weight, held in zip(form.atoms, weights, self._held):
             if held:
                 P = P + scipy.sparse.csr_array(
                     weight.rest if atom.K is None else atom.K.matrix.T @ weight.rest @ atom.K.matrix
                 )
-        stacks = [scipy.sparse.csr_array(m).astype(float, copy=False) for m in couplings if m is not None]
-        self._K = scipy.sparse.vstack(stacks, "csr") if stacks else scipy.sparse.csr_array((0, size))
-        self._K.sum_duplicates()
+        self._K = _coupling_rows(form)
         self._P_diagonal = (1 + _NUDGE) * P.diagonal()
         self._upper, self._places = _pattern(scipy.sparse.tril(P, -1, "csr"), self._K)
         self._row_of_entry = np.arange(self._K.shape[0]).repeat(np.diff(self._K.indptr))
@@ -88,6 +98,18 @@ class SparseKKT(KKTSolver):
         if not (has_cones or all(held or weight.is_diagonal for held, weight in zip(self._held, weights))):
             self.cost += 20 * (form.sweep_cost + 4 * SPARSE_FLOP * float(counts.sum()))
 
+    def moved_to(self, form: Form, clock: Clock, weights: Sequence[Derivative]) -> "SparseKKT | None":
+        """This solver, with its ordering and pattern, for another form that has the very same matrices."""
+        for old, new, held, weight in zip(self.form.atoms, form.atoms, self._held, weights):
+            if held != _is_held(new, weight) or (held and (old.term is not new.term or new.K is not None)):
+                return None
+        K = _coupling_rows(form)
+        parts = (K.data, self._K.data), (K.indices, self._K.indices), (K.indptr, self._K.indptr)
+        if not all(np.array_equal(*pair) for pair in parts):
+            return None
+        self.form, self.clock, self._regularisation = form, clock, np.zeros(0)
+        return self
+
     def _widen(self, rows: Array, columns: Array, _: Array) -> None:
         """Makes room for the cones' entries. ``_keys`` numbers the pattern's places, in their order."""
         old, order = self._upper.tocoo(), max(self._upper.shape[0], int(columns.max(initial=0)) + 1)
@@ -112,6 +134,10 @@ class SparseKKT(KKTSolver):
             rows, columns, values = cone_entries(self.form, weights, len(roots))
             places = self._keys.searchsorted(columns * np.int64(upper.shape[0]) + rows)
             upper.data += np.bincount(places, values, upper.nnz)
+            # A curved cone's weights have no cap, so each variable's pivot is kept above their rounding.
+            beside = upper.indptr[size]
+            squares = np.bincount(upper.indices[beside:], upper.data[beside:] ** 2, size)[:size]
+            upper.data[upper.indptr[1 : size + 1] - 1] += _CONE_NUDGE * squares
 
         def factorise() -> None:
             if self._solver is None:

@@ -21,7 +21,13 @@ _BREAKDOWN = 1e-10  # A coupling this small, beside the top eigenvalue, means th
 SPARSE_READS = 4  # A sparse entry is read with its index, and out of order.
 SMALL = 2**14  # Entries. A matrix this small is quicker dense, however many zeros it has.
 _LARGEST_COPY = 2**18  # Entries of a dense matrix whose absolute values are kept.
+_LARGEST_KRONECKER = 2**16  # Entries.
+_SHARED_READ = (
+    0.25  # Of a read: what each further column of a product of matrices costs, as the entries are in the cache.
+)
 _PROBES = 16  # Enough to estimate a column's length within a factor of 2.
+
+Product = Callable[[Array], Array]
 
 
 class LinearMap:
@@ -87,9 +93,10 @@ class LinearMap:
     @functools.cached_property
     def _absolute(self) -> tuple[Entries, Entries] | None:
         """|K| and its transpose, unless a dense copy would be large."""
-        if isinstance(self.matrix, np.ndarray) and self.matrix.size > _LARGEST_COPY:
+        matrix = self.by_columns.T if "by_columns" in vars(self) else self.matrix
+        if isinstance(matrix, np.ndarray) and matrix.size > _LARGEST_COPY:
             return None
-        absolute = abs(self.matrix).astype(float, copy=False)
+        absolute = abs(matrix).astype(float, copy=False)
         return absolute, absolute.T
 
     def magnitude(self, x: Array, precision: float) -> Array:
@@ -133,12 +140,18 @@ class LinearMap:
         return both
 
     @functools.cached_property
-    def _by_columns(self) -> Entries:
+    def by_columns(self) -> Entries:
+        """The transpose, dense or CSR."""
         return self.matrix.T if isinstance(self.matrix, np.ndarray) else self.matrix.tocsc().T
+
+    @property
+    def has_columns(self) -> bool:
+        """Whether :meth:`on_columns` can cut it down."""
+        return self.explicit and len(self.in_shape) == 1
 
     def on_columns(self, kept: Array) -> LinearMap:
         """The map on vectors that are 0 elsewhere."""
-        columns, shape = self._by_columns[kept].astype(float, copy=False), self.out_shape
+        columns, shape = self.by_columns[kept].astype(float, copy=False), self.out_shape
         matrix, cost = columns.T, columns.size * (1 if isinstance(columns, np.ndarray) else SPARSE_READS)
         smaller = LinearMap(
             lambda x: (matrix @ x).reshape(shape),
@@ -162,14 +175,52 @@ class LinearMap:
         )
 
 
+class OnEachColumn(LinearMap):
+    """X ↦ AX. Its own matrix is a Kronecker product, which is made only if it is small, or if A is sparse."""
+
+    def __init__(self, base: LinearMap, width: int, products: tuple[Product, Product] | None = None) -> None:
+        self.base, self._width = base, width
+        is_listed = base.explicit and (base.is_sparse or base.cost * width <= _LARGEST_KRONECKER)
+        forward, adjoint = products or (base.matrix.__matmul__, base.matrix.T.__matmul__)
+        entries = (lambda: along_axis(base.matrix, (base.columns, width), 0)) if is_listed else None
+        shapes = (base.columns, width), (base.rows, width)
+        super().__init__(forward, adjoint, *shapes, entries=entries, cost=base.cost * (1 + (width - 1) * _SHARED_READ))
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.explicit
+
+    @property
+    def has_columns(self) -> bool:
+        return self.base.explicit
+
+    def on_columns(self, kept: Array) -> LinearMap:
+        """The map on matrices whose other rows are 0."""
+        return OnEachColumn(self.base.on_columns(kept), self._width)
+
+    def column_squares(self, weights: Array | float = 1.0) -> Array:
+        on_rows = np.max(weights, axis=1) if np.ndim(weights) == 2 else float(np.max(weights))
+        return self.base.column_squares(on_rows).repeat(self._width)
+
+    def magnitude(self, x: Array, precision: float) -> Array:
+        if not self.base.explicit:
+            return super().magnitude(x, precision)
+        return absolute_product(self.base.matrix, np.abs(x))
+
+    def adjoint_magnitude(self, y: Array, precision: float, columns: Array | None = None) -> Array:
+        if not self.base.explicit:
+            return super().adjoint_magnitude(y, precision)
+        return absolute_product(self.base.matrix.T, np.abs(y), None if columns is None else columns.any(axis=1))
+
+
 def dense(matrix: Entries) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
 def column_squares(matrix: Entries, weights: Array) -> Array:
     if not isinstance(matrix, np.ndarray):
-        squares = matrix.data**2 * weights.repeat(np.diff(matrix.indptr))
-        return np.bincount(matrix.indices, squares, matrix.shape[1]).astype(float)
+        squares = type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
+        return np.asarray(squares.T @ weights, float)
     if matrix.dtype == np.float64 and weights.min() == weights.max():  # Two operands are three times as quick.
         return np.asarray(weights[0] * np.einsum("ij,ij->j", matrix, matrix))
     return np.asarray(np.einsum("ij,ij,i->j", matrix, matrix, weights))
@@ -286,7 +337,7 @@ def differences(shape: Shape, axis: int, order: int = 1) -> LinearMap:
 
     out_shape = (*shape[:axis], size - order, *shape[axis + 1 :])
     K = LinearMap(lambda x: np.diff(x, order, axis), adjoint, shape, out_shape, norm_bound=2.0**order, entries=entries)
-    K.alternates = True
+    K.alternates = K.is_stencil = True
     return K
 
 

@@ -4,20 +4,39 @@ from collections.abc import Callable
 
 import numpy as np
 
-from trisplit._checks import Array
+from trisplit._checks import Array, Entries
+from trisplit._compiled import compiled
 
 _CACHED_ENTRIES = 2**15  # A block of rows that stays in the processor's cache.
 _FEW = 8  # Where at most one row or column in this many counts, gathering those is quicker than a pass.
+_LARGE = 2**22  # Entries. From here a compiled loop, which reads each once, is worth its loading.
 _PROBES = 2
 
 
-def absolute_product(matrix: Array, x: Array, wanted: Array | None = None) -> Array:
-    """|matrix|·x for a dense matrix and x ≥ 0. Entries outside the mask ``wanted`` may be left at 0."""
-    result = np.zeros(len(matrix))
+@compiled
+def _add_absolute_product(lines: Array, x: Array, are_columns: bool, result: Array) -> None:
+    for i in range(lines.shape[0]):
+        if are_columns:
+            for j in range(lines.shape[1]):
+                result[j] += abs(lines[i, j]) * x[i]
+        else:
+            total = 0.0
+            for j in range(lines.shape[1]):
+                total += abs(lines[i, j]) * x[j]
+            result[i] = total
+
+
+def absolute_product(matrix: Entries, x: Array, wanted: Array | None = None) -> Array:
+    """|matrix|·x, for x ≥ 0. Rows outside the mask ``wanted`` may be left at 0."""
+    result, used = np.zeros((len(matrix), *x.shape[1:])), x != 0 if x.ndim == 1 else x.any(axis=1)
+    if not isinstance(matrix, np.ndarray):
+        return np.asarray(abs(matrix) @ x)
     if wanted is not None and _FEW * np.count_nonzero(wanted) < len(matrix):
         result[wanted] = np.abs(matrix[wanted]) @ x
-    elif _FEW * np.count_nonzero(x) < len(x):
-        result = np.abs(matrix[:, x != 0]) @ x[x != 0]
+    elif _FEW * np.count_nonzero(used) < len(x):
+        result = np.abs(matrix[:, used]) @ x[used]
+    elif matrix.size > _LARGE and x.ndim == 1 and (matrix.flags.f_contiguous or matrix.flags.c_contiguous):
+        _add_absolute_product(matrix.T if matrix.flags.f_contiguous else matrix, x, matrix.flags.f_contiguous, result)
     elif matrix.flags.f_contiguous:
         width = max(1, _CACHED_ENTRIES // len(matrix))
         for start in range(0, len(x), width):

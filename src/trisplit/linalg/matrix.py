@@ -10,12 +10,13 @@ import scipy.sparse.linalg
 from trisplit._checks import Array, Entries, MatrixLike, Shape, as_floats, real_or_complex
 from trisplit._linalg import DOUBLE, SINGLE, eigvalsh, norm
 from trisplit.linalg.complex import paired_map
-from trisplit.linalg.linear_maps import SPARSE_READS, LinearMap, along_axis, column_squares, largest_eigenvalue
+from trisplit.linalg.linear_maps import SPARSE_READS, LinearMap, OnEachColumn, column_squares, largest_eigenvalue
 
 _EXACT_NORM_SIZE = 300  # Up to this many columns, the Gram matrix's spectrum is cheaper than Lanczos.
 _ADJOINT_SLACK = 1e-4  # Allows for operators in single precision; a wrong adjoint is off by about 1.
 _CACHED_ENTRIES = 2**16  # A block of rows that stays in the cache.
 _OPERATOR_COST = 20  # An operator's cost is unknown; this many reads an entry is about that of an FFT.
+_FEW_ROWS = 4
 _FEW = 40  # A vector with one non-zero in this many reads only those columns.
 
 
@@ -38,7 +39,9 @@ class Matrix:
                 tuple(value.shape), value.matvec, value.rmatvec, dtype=value.dtype
             )
         elif scipy.sparse.issparse(value):
-            self.data = scipy.sparse.csr_array(value)
+            # Columns are what a working set takes, so a large matrix that comes by columns stays so.
+            is_by_columns = value.format == "csc" and value.nnz > _CACHED_ENTRIES and value.has_canonical_format
+            self.data = scipy.sparse.csc_array(value) if is_by_columns else scipy.sparse.csr_array(value)
             real_or_complex(self.data.data if self.data.nnz else 0.0, name)
         else:
             self.data = as_floats(value, name, ndim=2, allow_complex=True)
@@ -56,10 +59,12 @@ class Matrix:
             self._check_adjoint()
         elif self.is_complex or scipy.sparse.issparse(value):
             self.data = self.data.astype(self._wide, copy=False)
+        if scipy.sparse.issparse(value) and self.data.format == "csc" and not self.is_complex:
+            self._squares = column_squares(self.data, np.ones(self.data.shape[0]))
         self.transposed = self.data.H if not self.explicit else self.data.conj().T if self.is_complex else self.data.T
         self.rows, self.columns = (int(size) for size in self.data.shape)
         self._narrow = isinstance(self.data, np.ndarray) and self.data.dtype == np.float32
-        self._large = isinstance(self.data, np.ndarray) and self.data.size > _CACHED_ENTRIES
+        self._large = self.explicit and self.data.size > _CACHED_ENTRIES and getattr(self.data, "format", "") != "csr"
         # PyLops operators know the shapes on both sides.
         dims, dimsd = (None if self.explicit else getattr(value, side, None) for side in ("dims", "dimsd"))
         self.in_shape: Shape = tuple(dims or (self.columns,))
@@ -96,8 +101,10 @@ class Matrix:
         return float(self.data.size if isinstance(self.data, np.ndarray) else SPARSE_READS * self.data.nnz)
 
     def times(self, x: Array) -> Array:
-        if self._large and _FEW * np.count_nonzero(x) < x.size and x.ndim == 1:
-            return np.asarray(self.data[:, x != 0] @ x[x != 0])
+        if self._large and _FEW * np.count_nonzero(x) < x.size * x[0].size:
+            used = np.flatnonzero(x if x.ndim == 1 else x.any(axis=1))
+            if _FEW_ROWS * len(used) < len(x):
+                return np.asarray(self.data[:, used] @ x[used])
         if self._narrow:
             return np.concatenate([block @ x for _, block in self._blocks()])
         return np.asarray(self.data @ x, self._wide)
@@ -133,23 +140,20 @@ class Matrix:
 
     def acting_on(self, shape: Shape) -> LinearMap:
         """The map on variables of this shape: on the first axis if that fits, else on them flattened."""
-        if math.prod(shape) == self.columns and shape[1:] != (1,):
-            inner: Shape = (self.columns,)
-            out_shape = self.out_shape
-        elif len(shape) == 2 and shape[0] == self.columns:
-            inner, out_shape = shape, (self.rows, shape[1])
-        else:
+        if len(shape) == 2 and shape[0] == self.columns:
+            return OnEachColumn(self.acting_on(shape[:1]), shape[1], (self.times, self.transposed_times))
+        if math.prod(shape) != self.columns:
             raise ValueError(f"{self.name} has {self.columns} columns, which does not fit a variable of shape {shape}")
-        flat = len(shape) == len(out_shape) == 1
+        flat = len(shape) == len(self.out_shape) == 1
         K = LinearMap(
-            self.times if flat else lambda x: self.times(x.reshape(inner)).reshape(out_shape),
-            self.transposed_times
-            if flat
-            else lambda y: self.transposed_times(y.reshape(self.rows, *inner[1:])).reshape(shape),
+            self.times if flat else lambda x: self.times(x.ravel()).reshape(self.out_shape),
+            self.transposed_times if flat else lambda y: self.transposed_times(y.ravel()).reshape(shape),
             shape,
-            out_shape,
-            entries=(lambda: along_axis(self.data, inner, 0)) if self.explicit else None,
-            cost=self.cost * math.prod(inner[1:]),
+            self.out_shape,
+            entries=(lambda: self.data) if self.explicit else None,
+            cost=self.cost,
         )
-        K.squares = self._squares if len(inner) == 1 else None
+        K.squares = self._squares
+        if scipy.sparse.issparse(self.data) and self.data.format == "csc" and not self.is_complex:
+            K.by_columns = self.transposed
         return K

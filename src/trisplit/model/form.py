@@ -18,6 +18,7 @@ from trisplit.terms.function import Function, StepSize
 
 # Of a term's value over its slope, which is how far x must move to change it. It is the size of an x that is near 0.
 _LEAST_REACH = 1e-3
+_WORTH_SCALING = 1000  # Variables. Up to here the scales cost little, and help if the proof needs a correction.
 _LARGE_SIDE = 20
 _MIXED = 30  # Sizes that differ by less do so in problems of one unit too.
 
@@ -62,6 +63,11 @@ class Form:
     @functools.cached_property
     def column_scaling(self) -> Array:
         return balanced_columns(self._couplings, self.size, lambda: self.costs.ravel()).reshape(self.shape)
+
+    def leave_unscaled(self) -> None:
+        """For an engine that needs no scales, which on a large problem can cost more than it does."""
+        if self.size > _WORTH_SCALING:
+            self.column_scaling, self.row_scaling = np.ones(self.shape), [1.0] * len(self.atoms)
 
     @functools.cached_property
     def costs(self) -> Array:

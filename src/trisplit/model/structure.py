@@ -86,9 +86,14 @@ class StructuredAtom(Atom):
 
     @property
     def _is_searched(self) -> bool:
-        if self.K is not None and self.K.is_stencil and self.size > _LARGE and not self.term.constrains:
+        if self.K is not None and self.K.is_stencil and self.size > _LARGE:
             return False
-        return self.matrix is not None and not (self.smooth and self.matrix.size > _LARGE)
+        return not self.is_large_fit and self.matrix is not None
+
+    @property
+    def is_large_fit(self) -> bool:
+        """Whether it is a smooth term of a map whose entries are not worth a look."""
+        return self.smooth and self.K is not None and (self.opaque or self.K.cost > _LARGE)
 
     @functools.cached_property
     def singles(self) -> Singles:
@@ -155,6 +160,11 @@ class StructuredAtom(Atom):
             return False
         corner = self.domain.prox_at(np.zeros(self.shape), 1.0)
         return value_off_domain(self.term, self.domain.prox_at(corner - np.abs(corner).max(), 1.0)) == math.inf
+
+    @property
+    def steepens(self) -> bool:
+        """Whether it is smooth with a typical curvature, but no bound on it."""
+        return self.row_curvature is not None and self.term.entrywise and self.term.lipschitz is None
 
     @property
     def has_single_rows(self) -> bool:

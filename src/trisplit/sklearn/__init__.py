@@ -7,5 +7,6 @@ if importlib.util.find_spec("sklearn") is None:
 
 from trisplit.sklearn._imputer import CompletionImputer
 from trisplit.sklearn._linear import SplitClassifier, SplitRegressor
+from trisplit.sklearn._validated import SplitClassifierCV, SplitRegressorCV
 
-__all__ = ["CompletionImputer", "SplitClassifier", "SplitRegressor"]
+__all__ = ["CompletionImputer", "SplitClassifier", "SplitClassifierCV", "SplitRegressor", "SplitRegressorCV"]

@@ -18,6 +18,7 @@ from trisplit.model.problem import Problem
 from trisplit.model.roles import each_role
 from trisplit.solve.diagnosis import Finding
 from trisplit.solve.driver import Assessment, drive, warn_unless_converged
+from trisplit.solve.memory import Memory
 from trisplit.solve.options import Keywords, Options, shows_options
 from trisplit.solve.plan import SumPlan
 from trisplit.solve.result import Result, resume_of
@@ -135,7 +136,7 @@ def solve_statement(
         statement.reuse(problem.parts)
 
     def steps() -> Iterator[Step]:
-        for step in plan.steps(x, resume if isinstance(resume, WarmStart) else None):
+        for step in plan.steps_after(x, resume) if isinstance(resume, Memory) else plan.steps(x):
             yield step
             if termination.wants_a_fresh_start:
                 termination.start_afresh()
@@ -148,7 +149,9 @@ def solve_statement(
         result.x = run.step.unscale(run.step.x)
     if run.step is not None and run.assessment is not None:
         step = plan.working_set.step_size if plan.working_set else None if run.step.is_second_order else run.step.step
-        result._resume = WarmStart(run.assessment.details.duals, step)
+        is_newton = run.step.is_second_order and plan.working_set is None and not run.step.is_balanced
+        solver = plan.kkt.chosen if is_newton and result.success else None
+        result._resume = Memory(WarmStart(run.assessment.details.duals, step), solver)
         with np.errstate(all="ignore"):
             multipliers, slopes = _conclude(
                 result, problem.form.atoms, termination.checked(run.assessment), termination.finding

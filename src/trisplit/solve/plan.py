@@ -7,7 +7,8 @@ The stopping test may also use an engine, to project a point or to seek a certif
 | Problem                  | When                                         | Engine                                   |
 |--------------------------|----------------------------------------------|------------------------------------------|
 | any                      | a ``method`` is given                        | splitting by that method, and no other   |
-| a sum of terms           | at first                                     | splitting                                |
+| a sum of terms           | one term and a squared distance              | one prox                                 |
+|                          | at first                                     | splitting                                |
 |                          | it is wide, and starts with most entries 0   | the same plan, on a working set          |
 |                          | a semidefinite program that is cheap by it   | interior point at once, then as above    |
 |                          | the splitting is forecast to cost more, and  |                                          |
@@ -39,6 +40,7 @@ from trisplit.engines.dual_newton import DualNewton
 from trisplit.engines.interior_point.engine import InteriorPoint
 from trisplit.engines.interior_point.lifted import ConicInteriorPoint
 from trisplit.engines.lbfgs import LBFGS
+from trisplit.engines.one_prox import OneProx
 from trisplit.engines.splitting.engine import Splitting, WarmStart
 from trisplit.engines.splitting.map import SPLITTING
 from trisplit.engines.step import Step
@@ -49,6 +51,7 @@ from trisplit.model.form import PrimalDual
 from trisplit.model.problem import Problem
 from trisplit.model.quadratic_program import QuadraticProgram
 from trisplit.solve.iterates import with_gradients
+from trisplit.solve.memory import Memory
 from trisplit.solve.options import Options
 from trisplit.solve.working_set import WorkingSet
 
@@ -94,6 +97,10 @@ class SumPlan:
             return self._splitting_first(x, earlier, PROGRAM_REVIEW, is_certain=True)
         if problem.has_given_roles:
             return self._splitting_first(x, earlier, _GIVEN_ROLES_REVIEW)
+        if self.hands_over and OneProx.supports(problem):
+            options.explain(OneProx.name, "the sum is one term and the squared distance to a point")
+            problem.form.leave_unscaled()
+            return itertools.chain(OneProx(problem, x).steps(), self._splitting_first(x, earlier))
         if self.hands_over and WorkingSet.supports(problem, x):
             options.explain(WorkingSet.name, "the problem is wide and starts sparse, so a few columns may be enough")
             self.working_set = WorkingSet(problem, options.tol, self._on_a_subproblem)
@@ -101,6 +108,16 @@ class SumPlan:
         if self.hands_over and earlier is None and problem.is_linear_over_matrices:
             return self._conic_first(x)
         return self._splitting_first(x, earlier)
+
+    def steps_after(self, x: Array, memory: Memory) -> Iterator[Step]:
+        """From a warm start. If the last run needed a second-order engine on the same maps, this one turns to it."""
+        if self.hands_over and not self.problem.has_given_roles:
+            self.kkt.earlier = memory.lend(self.problem.form)
+        if self.kkt.earlier is not None:
+            yield (first := next(self._splitting_first(x, memory.start)))  # It ends the run if nothing has changed.
+            steps = self._second_order(with_gradients(self.problem, first), "the run before it needed such steps")
+            yield from itertools.takewhile(lambda step: step.residual < _RUNAWAY, steps)
+        yield from self.steps(x, memory.start)
 
     def _conic_within(self, seconds: float) -> ConicInteriorPoint | None:
         if self._conic is None and seconds > self._conic_ruled_out:
@@ -153,27 +170,33 @@ class SumPlan:
             # Until a KKT solver is chosen, the rival's cost is only a floor.
             rival = rival or AugmentedLagrangian.typical_steps * SWEEPS_PER_STEP * form.sweep_cost
             # The splitting seldom finishes a large program, so for those the choice of a KKT solver is not put off.
+            ahead = (
+                math.inf if form.is_quadratic_program and self.problem.roles.lifted and not form.is_curved else ahead
+            )
             if not _pays(spent, ahead, rival) or not (form.is_quadratic_program or spent > choosing_cost(form)):
                 continue
-            start = with_gradients(self.problem, state)
-            conic, rival = self._rival(start, spent, outlay)
+            conic, rival = self._rival(state, spent, outlay)
             if not _pays(spent, ahead, rival) or spent < outlay * rival:
                 continue
             forecast = f"{ahead:.2g} s more" if ahead < math.inf else "no end"
             reason = f"after {count} first-order steps, it was forecast to take {rival:.2g} s against {forecast}"
-            steps = self._as_a_cone_program(conic, reason) if conic else self._second_order(start, reason)
+            steps = (
+                self._as_a_cone_program(conic, reason)
+                if conic
+                else self._second_order(with_gradients(self.problem, state), reason)
+            )
             yield from itertools.takewhile(lambda step: step.residual < _RUNAWAY, steps)
             if self._is_at_an_end:
                 return
             review = count + 1 if conic else _RETRY * (count + AugmentedLagrangian.typical_steps)
 
-    def _rival(self, start: PrimalDual, spent: float, outlay: float) -> tuple[ConicInteriorPoint | None, float]:
+    def _rival(self, state: Step, spent: float, outlay: float) -> tuple[ConicInteriorPoint | None, float]:
         """The interior point on a cone program, if that is the engine to turn to; and the cost of the one that is."""
         form = self.problem.form
         if outlay:
             conic, newton = self._conic_within(spent / outlay), KKTSolver(form, self._options.clock).step_cost
             return conic, conic.cost if conic else _UNCURVED * _ITERATIVE * AugmentedLagrangian.typical_steps * newton
-        solver = self.kkt.solver_at(start)
+        solver = self.kkt.chosen or self.kkt.solver_at(with_gradients(self.problem, state))
         engine = InteriorPoint if InteriorPoint.supports(form, solver) else AugmentedLagrangian
         cost = engine.typical_steps * engine.step_cost(form, solver) * (1 if solver.direct else _ITERATIVE)
         is_due = spent > _LEAST_OUTLAY * ConicInteriorPoint.set_up_cost(form)

@@ -79,12 +79,17 @@ class Expression(Function):
         """The set on which it is at most ``level``, if that is one of the catalogue's."""
         return None
 
-    def restricted(self, kept: Array, size: int) -> Expression | None:
-        """The function of the entries ``kept`` of a vector whose others are 0, up to a constant; or ``None``.
+    def restricted(self, kept: Array, shape: Shape) -> Expression | None:
+        """The function of ``x[kept]``, where the rest of an x of this shape is 0, up to a constant; or ``None``.
 
-        It buys working sets. An entrywise term has it by default.
+        So ``kept`` lists entries of a vector, or rows of a matrix. It buys working sets. An entrywise term has it by
+        default.
         """
-        return Restricted(self, kept, size) if self.entrywise and self.proximable else None
+        return Restricted(self, kept, shape) if self.entrywise and self.proximable else None
+
+    def blocks(self, shape: Shape) -> Array | None:
+        """A label for each entry of a vector, if those with one label leave 0 together, as groups do."""
+        return None
 
 
 class Restricted(Expression):
@@ -92,11 +97,13 @@ class Restricted(Expression):
 
     entrywise = True
 
-    def __init__(self, term: Expression, kept: Array, size: int) -> None:
-        self.term, self._kept, self._size = term, kept, size
+    def __init__(self, term: Expression, kept: Array, shape: Shape) -> None:
+        self.term, self._kept, self._whole = term, kept, shape
         self.smooth, self.has_value, self.precision = term.smooth, term.has_value, term.precision
         self.constrains, self.indicator = term.constrains, term.indicator
-        self._is_padded, trial = True, np.logspace(-4, 4, len(kept)) * np.resize([1.0, -1.0], len(kept))
+        count = len(kept) * math.prod(shape[1:])
+        self._is_padded = True
+        trial = np.reshape(np.logspace(-4, 4, count) * np.resize([1.0, -1.0], count), (-1, *shape[1:]))
         padded = self.prox_at(trial, 1.0)
         with contextlib.suppress(ValueError, IndexError):  # It holds an array with an entry for every variable.
             self._is_padded = term.shape is not None or not np.array_equal(term.prox_at(trial, 1.0), padded)
@@ -104,12 +111,12 @@ class Restricted(Expression):
     def _wide(self, part: StepSize, fill: float = 0.0) -> Any:
         if not self._is_padded or np.ndim(part) == 0:
             return part
-        whole = np.full(self._size, fill)
+        whole = np.full(self._whole, fill)
         whole[self._kept] = part
         return whole
 
     def _narrow(self, whole: StepSize) -> Any:
-        return np.asarray(whole)[self._kept] if self._is_padded and np.size(whole) == self._size else whole
+        return np.asarray(whole)[self._kept] if self._is_padded and np.shape(whole) == self._whole else whole
 
     def value_at(self, x: Array) -> float:
         return self.term.value_at(self._wide(x))
@@ -144,9 +151,13 @@ def conjugate_by_rows(rows: Composition | None, y: Array) -> Conjugacy:
     return rows.K.adjoint(found[0]), found[1]
 
 
-def with_entries(term: E, kept: Array, size: int) -> E:
+def with_entries(term: E, kept: Array, shape: Shape) -> E:
     """A copy of an entrywise term, with each of its arrays that has an entry for every variable cut down."""
-    cut = {id(v): v[kept] for v in vars(term).values() if isinstance(v, np.ndarray) and v.shape == (size,)}
+    cut = {
+        id(v): v[kept]
+        for v in vars(term).values()
+        if isinstance(v, np.ndarray) and v.ndim == len(shape) and len(v) == shape[0]
+    }
     smaller = copy.copy(term)
     vars(smaller).update({name: cut[id(value)] for name, value in vars(term).items() if id(value) in cut})
     smaller.shape = None
@@ -324,8 +335,8 @@ class Scaled(Wrapper):
         rows = self.term._rows(shape)
         return rows and rows._replace(outer=scaled(rows.outer, self.factor))
 
-    def restricted(self, kept: Array, size: int) -> Expression | None:
-        inner = self.term.restricted(kept, size)
+    def restricted(self, kept: Array, shape: Shape) -> Expression | None:
+        inner = self.term.restricted(kept, shape)
         return inner and Scaled(inner, self.factor)
 
     def _on_pairs(self, shape: Shape) -> Expression | None:
@@ -342,6 +353,9 @@ class Scaled(Wrapper):
 
     def _sublevel(self, level: float, shape: Shape) -> Expression | None:
         return self.term._sublevel(level / self.factor, shape) if self.factor else None
+
+    def blocks(self, shape: Shape) -> Array | None:
+        return self.term.blocks(shape)
 
 
 def scaled(term: Expression, factor: float) -> Expression:

@@ -219,6 +219,16 @@ class Tilted(_WithArray):
         inner = self.term._on_rows()
         return inner and Tilted(inner, self.array, self.quadratic)
 
+    def restricted(self, kept: Array, shape: Shape) -> Expression | None:
+        inner, has_rows = (
+            self.term.restricted(kept, shape),
+            self.array.shape[:1] == shape[:1] and self.array.ndim == len(shape),
+        )
+        return inner and Tilted(inner, self.array[kept] if has_rows else self.array, self.quadratic)
+
+    def blocks(self, shape: Shape) -> Array | None:
+        return self.term.blocks(shape)
+
 
 class Conjugate(Wrapper):
     """y ↦ supₓ ⟨x, y⟩ − term(x), whose prox comes from Moreau's identity."""

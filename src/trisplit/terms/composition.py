@@ -84,9 +84,9 @@ class Composed(Wrapper):
         inner = self.term._on_pairs(K.out_shape)
         return inner and composed_on_pairs(inner, K, self._matrix)
 
-    def restricted(self, kept: Array, size: int) -> Expression | None:
-        K = self._map((size,))
-        return Composed(self.term, K.on_columns(kept)) if K.explicit else None
+    def restricted(self, kept: Array, shape: Shape) -> Expression | None:
+        K = self._map(shape)
+        return Composed(self.term, K.on_columns(kept)) if K.has_columns else None
 
 
 def composed_on_pairs(outer: Expression, K: LinearMap, matrix: Matrix | None) -> Expression:

@@ -27,7 +27,7 @@ from trisplit.terms.complex import Whole, holds_complex
 from trisplit.terms.composition import Composed, composed_on_pairs, hessian_through
 from trisplit.terms.distributed import DistributedRows, as_dask, gathered
 from trisplit.terms.function import Function, Minorant, StepSize
-from trisplit.terms.incremental import updated_products
+from trisplit.terms.incremental import is_worth_narrowing, updated_products
 from trisplit.terms.losses import Loss, PredictionLoss, weighted
 from trisplit.terms.term import Term
 
@@ -35,6 +35,7 @@ Gradient = Callable[[Array], Array]
 
 _LARGEST_GRAM = 2000  # Columns. Beyond it AᵀA is too slow to decompose for a prox.
 _ROUND_TRIP = 0.02  # Seconds, to a cluster and back.
+_SURE_CALLS = 4  # Of the gradient, that any run makes to find its step.
 _COLUMNS_PER_GRADIENT = 40  # Forming AᵀA takes as long as a gradient for every 40 columns.
 
 
@@ -131,13 +132,14 @@ class _DataFit(Term):
         return {**self.__dict__, "_maps": {}}  # Closures do not pickle.
 
     def _running_gradient(self) -> Gradient | None:
-        products = None if self._matrix is None else updated_products(self._matrix)
-        if products is None:
+        if self._matrix is None or not is_worth_narrowing(self._matrix):
             return None
-        times, transposed_times = products
-        return lambda x: transposed_times(self._outer.gradient_at(times(x.reshape(self._coefficients)))).reshape(
-            x.shape
-        )
+        times, transposed_times = updated_products(self._matrix)
+
+        def gradient(x: Array) -> Array:
+            return transposed_times(self._outer.gradient_at(times(x.reshape(self._coefficients)))).reshape(x.shape)
+
+        return gradient
 
     @functools.cached_property
     def _column_squares(self) -> Array | None:
@@ -156,9 +158,9 @@ class _DataFit(Term):
         K = self._map(self._data, shape) if isinstance(self._data, Matrix) else self._data.as_map(shape)
         return Composed(self._outer._recession(K.out_shape), K)
 
-    def restricted(self, kept: Array, size: int) -> Expression | None:
-        rows = self._rows((size,))
-        return Composed(rows.outer, rows.K.on_columns(kept)) if rows and rows.K.explicit else None
+    def restricted(self, kept: Array, shape: Shape) -> Expression | None:
+        rows = self._rows(shape)
+        return Composed(rows.outer, rows.K.on_columns(kept)) if rows and rows.K.has_columns else None
 
     def cost(self, shape: Shape) -> float:
         return 2 * READ * self._outer.target.size * self._coefficients[0] + _ROUND_TRIP * (self._matrix is None)
@@ -209,7 +211,7 @@ class LeastSquares(_DataFit):
         self.proximable = dense and self._coefficients[0] <= _LARGEST_GRAM
         # With more rows than columns AᵀA is cheaper to apply than A, once enough calls repay forming it.
         tall = self.proximable and len(self._outer.target) >= self._coefficients[0]
-        self._calls_before_gram = self._coefficients[0] / _COLUMNS_PER_GRADIENT if tall else np.inf
+        self._calls_before_gram = self._coefficients[0] / _COLUMNS_PER_GRADIENT - _SURE_CALLS if tall else np.inf
 
     @functools.cached_property
     def _normal_equations(self) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from trisplit.linalg.linear_maps import LinearMap
 from trisplit.terms.atom import Atom, ProxTerm
 from trisplit.terms.base import Composition, Expression, Scaled, Sum, common_dtype
 from trisplit.terms.composition import Composed
+from trisplit.terms.function import Function
 from trisplit.terms.limits import domain_of, recession_of
 
 
@@ -123,7 +124,11 @@ def data_type(term: Expression, others: Iterable[DTypeLike | None]) -> DTypeLike
     return common_dtype([term._dtype, *others]) or float
 
 
-def restricted(parts: Sequence[Part], kept: Array, size: int) -> Expression | None:
+def restricted(parts: Sequence[Part], kept: Array, shape: Shape) -> Expression | None:
     """The sum as a function of some entries of a vector whose others are 0. Its parts match these one for one."""
-    terms = [term for part in parts if (term := part.whole.restricted(kept, size)) is not None]
+    terms = [term for part in parts if (term := part.whole.restricted(kept, shape)) is not None]
     return Sum(terms) if len(terms) == len(parts) else None
+
+
+def blocks_of(term: Function, shape: Shape) -> Array | None:
+    return term.blocks(shape) if isinstance(term, Expression) else None

@@ -1,5 +1,6 @@
 """Penalties on groups of entries."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from trisplit._checks import (
 )
 from trisplit.linalg.derivatives import Derivative, Jacobian
 from trisplit.linalg.linear_maps import selecting
-from trisplit.terms.base import Expression
+from trisplit.terms.base import Expression, Scaled
 from trisplit.terms.composition import Composed
 from trisplit.terms.conic import AffineArray, ConicModel, Epigraph
 from trisplit.terms.entrywise import L1
@@ -26,15 +27,15 @@ _MOST_LAYERS = 2  # As many as the splitting has proximal roles.
 
 def _checked_groups(groups: Iterable[Iterable[int]]) -> list[Array]:
     try:
-        arrays = [np.array(list(group)) for group in groups]
+        arrays = [np.array(group if isinstance(group, np.ndarray) else list(group)) for group in groups]
     except TypeError:
         raise TypeError("groups must be a list of lists of indices, such as [[0, 1], [2, 3]]") from None
     if not arrays:
         raise ValueError("groups is empty")
     for number, group in enumerate(arrays):
-        if group.ndim != 1 or group.size == 0 or group.dtype.kind not in "iu" or group.min() < 0:
+        if group.ndim != 1 or group.size == 0 or group.dtype.kind not in "iu" or min(listed := group.tolist()) < 0:
             raise ValueError(f"groups[{number}] must be a non-empty list of non-negative integers")
-        if len(set(group.tolist())) < group.size:
+        if len(set(listed)) < group.size:
             raise ValueError(f"groups[{number}] names an index twice")
     return arrays
 
@@ -118,10 +119,10 @@ class GroupL2(Term):
     def _on_pairs(self, shape: Shape) -> Expression:
         return self._from_checked([np.ravel(2 * group[:, None] + [0, 1]) for group in self.groups], self.weight)
 
-    def restricted(self, kept: Array, size: int) -> Expression | None:
-        places = np.full(size, -1)
-        places[kept] = np.arange(len(kept))
-        members = places[self._indices]
+    def restricted(self, kept: Array, shape: Shape) -> Expression | None:
+        places = np.full(shape, -1)
+        places[kept] = np.arange(places[kept].size).reshape(-1, *shape[1:])
+        members = places.ravel()[self._indices]
         sizes = np.add.reduceat(members >= 0, self._starts, dtype=np.intp)
         return (
             self._from_sizes(members[members >= 0], sizes[sizes > 0], self.weight[sizes > 0]) if sizes.any() else None
@@ -149,6 +150,11 @@ class GroupL2(Term):
             alike = self._sizes == size
             model.second_order(lengths[alike], flat[self._indices[self._starts[alike, None] + np.arange(size)]])
         return lengths * self.weight
+
+    def blocks(self, shape: Shape) -> Array | None:
+        labels = len(self._sizes) + np.arange(math.prod(shape))
+        labels[self._indices] = np.arange(len(self._sizes)).repeat(self._sizes)
+        return labels
 
 
 class SparseGroupL2(Sum):
@@ -185,3 +191,17 @@ class SparseGroupL2(Sum):
         kept = Derivative.of(self.terms[0].prox_derivative(v, step), v.shape).diagonal
         groups = Derivative.of(self.terms[1].prox_derivative(self.terms[0].prox_at(v, step), step), v.shape)
         return Derivative(kept * groups.diagonal, groups.vectors, groups.weights)
+
+
+def by_features(term: Term, shape: Shape) -> Term:
+    """The sum, for a matrix with a row for each feature: groups whose indices are all rows take those whole rows."""
+
+    def widened(part: Expression) -> Expression:
+        if isinstance(part, Scaled):
+            return Scaled(widened(part.term), part.factor)
+        if type(part) is not GroupL2 or part._indices.max() >= shape[0]:
+            return part
+        entries = part._indices[:, None] * shape[1] + np.arange(shape[1])
+        return GroupL2._from_sizes(entries.ravel(), part._sizes * shape[1], part.weight)
+
+    return Sum(map(widened, term._summands())) if len(shape) == 2 else term

@@ -76,7 +76,7 @@ class Slab(Indicator):
         K = LinearMap(lambda x: row @ x.ravel(), lambda y: (y @ row).reshape(shape), shape, (1,), entries=lambda: row)
         return Composition(Box(self.lower, self.upper), K, lambda y: K.forward(y) / (self._squared_length or 1.0))
 
-    def restricted(self, kept: Array, size: int) -> Expression:
+    def restricted(self, kept: Array, shape: Shape) -> Expression:
         return Slab(self.a[kept], self.lower, self.upper)
 
 

@@ -183,7 +183,7 @@ class NormalForm:
         places = {member.place for member in together}
         for member in members:
             source = self._written.summands[member.place].source
-            if member.place in places or member.K is None:
+            if member.place in places or member.K is None or member.K.is_stencil:
                 continue
             if (stack := _folded(kind, [member], member.K)) is not None:
                 self._stacks.append(stack)

@@ -1,5 +1,7 @@
 """Norms, and functions of the sorted entries."""
 
+import math
+
 import numpy as np
 
 from trisplit._checks import Array, ArrayLike, Shape, count, non_negative, non_negative_array, one_or_one_each
@@ -45,6 +47,9 @@ class _VectorNorm(Weighted):
 
     def _check_shape(self, shape: Shape) -> None:
         check_one_for_each_row(self, self.weight, shape, takes_rows=False)
+
+    def restricted(self, kept: Array, shape: Shape) -> Expression | None:
+        return self
 
 
 class L2(_VectorNorm):
@@ -237,3 +242,6 @@ class SortedL1(Term):
         sizes = np.abs(self.prox_at(v, step)).ravel()
         order = np.argsort(-sizes)
         return averaging(sizes[order], order, (np.sign(v).ravel() * (sizes > 0))[order])
+
+    def restricted(self, kept: Array, shape: Shape) -> Expression | None:
+        return SortedL1(self.weights[: len(kept) * math.prod(shape[1:])])

@@ -68,8 +68,8 @@ class Parabola(Expression):
     def curvature(self, shape: Shape) -> Array:
         return self._weights
 
-    def restricted(self, kept: Array, size: int) -> Expression:
-        return with_entries(self, kept, size)
+    def restricted(self, kept: Array, shape: Shape) -> Expression:
+        return with_entries(self, kept, shape)
 
     def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
         linear = 0.0 if self._linear is None else self._linear * z

@@ -105,6 +105,9 @@ class _AllRows(Expression):
         outside = sizes > self.parameter
         return y * np.where(outside, self.parameter / np.where(outside, sizes, 1), 1)[:, None], 0.0
 
+    def restricted(self, kept: Array, shape: Shape) -> Expression | None:
+        return type(self)(np.asarray(self.parameter)[kept], self) if np.ndim(self.parameter) else self
+
 
 def _on_each_row(diagonal: Array, vectors: Array, weights: Array) -> Derivative:
     """A diagonal, plus a term of rank one on each row that has a weight."""

@@ -1,5 +1,6 @@
 """Terms that act on a part of the variable, or on each of its rows or columns."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -127,14 +128,21 @@ class OnSlice(Wrapper):
         inner = self.term._on_pairs(positions.shape)
         return inner and OnSlice(inner, np.unravel_index(positions, shape))
 
-    def restricted(self, kept: Array, size: int) -> Expression | None:
-        positions = self._positions((size,))
-        _, inside, places = np.intersect1d(positions, kept, assume_unique=True, return_indices=True)
-        inner = self.term.restricted(inside, len(positions)) if len(inside) and positions.ndim == 1 else None
+    def restricted(self, kept: Array, shape: Shape) -> Expression | None:
+        positions, width = self._positions(shape), math.prod(shape[1:])
+        if positions.shape[1:] != shape[1:]:
+            return None
+        rows = positions.reshape(-1, width)[:, 0] // width
+        if width > 1 and not np.array_equal(positions, _everywhere(shape)[rows]):
+            return None
+        _, inside, places = np.intersect1d(rows, kept, assume_unique=True, return_indices=True)
+        inner = self.term.restricted(inside, positions.shape) if len(inside) else None
         return inner and OnSlice(inner, places)
 
-    def conic_form(self, z: AffineArray, model: ConicModel) -> Epigraph:
-        return self.term.conic_form(z.ravel()[self._positions(z.shape)], model)
+    def blocks(self, shape: Shape) -> Array | None:
+        positions = self._positions(shape)
+        inner = self.term.blocks(positions.shape) if positions.ndim == len(shape) == 1 else None
+        return None if inner is None else self._placed(inner, inner.max() + 1 + np.arange(shape[0]))
 
 
 class AlongAxis(Wrapper):
@@ -242,3 +250,13 @@ class AlongAxis(Wrapper):
 
     def cost(self, shape: Shape) -> float:
         return self._all.cost(self._lines_shape(shape))
+
+    def restricted(self, kept: Array, shape: Shape) -> Expression | None:
+        if len(shape) != 2 or self.axis % 2 != 1:
+            inner = self.term.restricted(kept, shape[:1]) if len(shape) == 2 else None
+            return inner and AlongAxis(inner, 0)
+        if isinstance(self._all, EachRow):
+            return self
+        smaller, rows = copy.copy(self), self._all.restricted(kept, shape)
+        smaller._all = rows or self._all
+        return rows and smaller

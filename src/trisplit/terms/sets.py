@@ -182,6 +182,9 @@ class Simplex(Indicator):
         model.zero(z.sum() - self.total)
         return 0.0
 
+    def restricted(self, kept: Array, shape: Shape) -> Expression | None:
+        return self
+
 
 class CappedSimplex(Broadcasting, Indicator):
     """{x : lower ≤ x ≤ upper, Σx = total}.
@@ -255,7 +258,7 @@ class _Ball(Indicator):
     def _check_shape(self, shape: Shape) -> None:
         check_one_for_each_row(self, self.radius, shape, takes_rows=False)
 
-    def restricted(self, kept: Array, size: int) -> Expression:
+    def restricted(self, kept: Array, shape: Shape) -> Expression:
         return self
 
 

@@ -326,8 +326,8 @@ class Broadcasting(Term):
         if len(own) > len(shape) or any(a not in (1, b) for a, b in zip(own[::-1], shape[::-1])):
             super()._check_shape(shape)
 
-    def restricted(self, kept: Array, size: int) -> Expression | None:
-        return with_entries(self, kept, size) if self.entrywise else None
+    def restricted(self, kept: Array, shape: Shape) -> Expression | None:
+        return with_entries(self, kept, shape) if self.entrywise else None
 
     def _on_rows(self) -> Expression | None:
         return self if self.entrywise and len(self.shape or ()) < 2 else None

@@ -43,7 +43,7 @@ class Accelerated(Method):
                 trial = splitting_map(operators, w, state.step, new_step=new_step)
             except OverflowedError:
                 trial = dataclasses.replace(state, residual=math.inf)
-            shorter = steps.backtrack(state, trial)
+            shorter = steps.backtrack(state, trial, is_extrapolated=correction is not None)
             trial.inertia = inertia
             trial.accepted = not shorter and (correction is None or extrapolation.allows(state, trial))
             yield trial

@@ -49,7 +49,9 @@ class Splitting:
         if (weights := problem.diagonal_hessian()) is not None:
             return Dual(roles, weights)
         quick = None if roles.h is None else running_gradient(roles.h)
-        return formulate(roles, problem.form.precision, problem.splitting_scale(), quick)
+        formulation = formulate(roles, problem.form.precision, problem.splitting_scale(), quick)
+        formulation.operators.steepens = any(atom.steepens for atom in problem.form.atoms)
+        return formulation
 
     def steps(self) -> Iterator[State]:
         earlier = self._earlier

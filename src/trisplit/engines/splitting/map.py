@@ -32,6 +32,7 @@ class Operators:
     step: float | None = None  # A good first step, where the formulation knows one.
     keep_step: bool = False  # That step needs no adapting.
     inertial: bool = False  # Plain inertia suits it better than Anderson's extrapolation.
+    steepens: bool = False  # Q grows exponentially.
     formulation: Any = None  # For whoever built these, to find its way back from a state.
     precision: float = DOUBLE  # The relative rounding error of q.
 

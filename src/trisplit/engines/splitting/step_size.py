@@ -21,6 +21,7 @@ _BALANCING_ROUNDS, _NEAR_BALANCE = 8, 2.0  # The adaptation mends a first step t
 _VANISHING, _ENDLESS = (1e-30, 1e-36), (1e12, 1e18)  # Two steps each, to see whether a resolvent has a limit there.
 _CLEAR = 1e3  # Times the precision: a difference that is no longer rounding. A probe's length changes by it too.
 _STALLED, _TOO_LONG = 0.98, 1.95  # A residual that keeps this share, and a γL this near 2, call for a shorter step.
+_WALL = 10  # A rise of the residual that a bounded curvature does not give.
 _LEAST_COSINE = 1e-3  # Between ΔQ and Δx. It keeps the curvature finite where rounding leaves them at right angles.
 _SHORTER, _MOST_SHORTER = 10, 100  # After an overflow, and at the most.
 _LONGER, _FLATTENED = 4, 30  # The most that a review lengthens the step, unless the curvature allows this much more;
@@ -133,7 +134,7 @@ class StepRule:
             step = _AIM / curvature if curvature else None
         self.first = step or natural_step(operators, start.x)
         self._curvature = 0.0
-        self._anchor: State | None = None
+        self._anchor: Start | None = None
         self._count, self._next_review, self._adaptations = 0, _SHORTEST_WAIT, 0
         self._two_sided = operators.resolvent_a is not None and operators.resolvent_b is not None
 
@@ -148,12 +149,15 @@ class StepRule:
             return 0.0
         return changed / max(inner(dq, dx), _LEAST_COSINE * math.sqrt(moved * changed))
 
-    def backtrack(self, before: State, after: State) -> float | None:
+    def backtrack(self, before: State, after: State, *, is_extrapolated: bool) -> float | None:
         """A shorter step, if this pair of evaluations shows that γ ≥ 2/L."""
         if self._operators.keep_step:
             return None
         if not math.isfinite(after.residual):
             return before.step / _SHORTER
+        if after.residual > _WALL * before.residual and self._operators.steepens:
+            # The curvature of a wall that the trial ran into says little about the ground before it.
+            return None if is_extrapolated else before.step / _LONGER
         stalled = after.residual > _STALLED * before.residual * max(after.step / before.step, 1)
         if not stalled and self._next_review - self._count > _WATCHED:
             return None
@@ -168,11 +172,11 @@ class StepRule:
         self._count += 1
         if self._operators.keep_step or self._adaptations > _MOST_ADAPTATIONS:
             return None
-        self._anchor = self._anchor or state
+        self._anchor = self._anchor or (Start.after(state) if self._two_sided else None)
         if self._count < self._next_review:
             return None
         self._next_review = self._count + max(_SHORTEST_WAIT, int(_REVIEW_SHARE * self._count))
-        anchor, self._anchor = self._anchor, state
+        anchor, self._anchor = self._anchor, Start.after(state) if self._two_sided else None
         if self._curvature:
             allowed = _AIM / self._curvature
             step = min(_LONGER * state.step, max(allowed, state.step))
@@ -181,7 +185,7 @@ class StepRule:
         else:
             step = (_MUCH_LONGER**2 if self._two_sided else _MUCH_LONGER) * state.step
         self._curvature = 0.0
-        if self._two_sided:
+        if anchor is not None:
             step = min(step, self._balanced(anchor, state))
         if 1 / _WORTH_A_RESTART < step / state.step < _WORTH_A_RESTART:
             return None
@@ -191,10 +195,10 @@ class StepRule:
             return min(step, _SAFE / lipschitz) if lipschitz else step
         return step
 
-    def _balanced(self, anchor: State, state: State) -> float:
+    def _balanced(self, anchor: Start, state: State) -> float:
         inner = self._operators.inner
         dx = state.x - anchor.x
-        du = (1 / state.step) * (state.w - state.x) - (1 / anchor.step) * (anchor.w - anchor.x)
+        du = (1 / state.step) * (state.w - state.x) - anchor.subgradient
         primal, dual = math.sqrt(inner(dx, dx)), math.sqrt(inner(du, du))
         noise = ROUNDING * DOUBLE * math.sqrt(inner(state.w, state.w))
         if primal <= noise and state.step * dual <= noise:
