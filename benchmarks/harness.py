@@ -6,6 +6,7 @@ fewest iterations that pass. trisplit's ready-made solvers get no hindsight: the
 """
 
 import ctypes
+import multiprocessing
 import re
 import statistics
 import sys
@@ -46,6 +47,22 @@ def with_peak_memory(run):
     output = run()
     seconds = time.perf_counter() - started
     return output, seconds, float("nan") if before is None else (_kilobytes("VmHWM") - before) / 1000
+
+
+def in_a_process(run, seconds):
+    """Its output; ``None`` if it is late or dies. Clarabel can neither be stopped nor kept within memory."""
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(False)
+    process = context.Process(target=lambda: sender.send(run()))
+    process.start()
+    sender.close()
+    try:
+        return receiver.recv() if receiver.poll(seconds) else None
+    except EOFError:
+        return None
+    finally:
+        process.kill()
+        process.join()
 
 
 def loosest(solve, settings, error, level=1e-6):

@@ -25,6 +25,7 @@ LAYERS = [
     "api",
     "cli",
     "sklearn",
+    "cvxpy",
 ]
 TREES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): ast.parse(

@@ -39,6 +39,13 @@ WORDINGS = {
         ts.Pinball(0.75, 0, 9 * w),
         2,
     ),
+    "a diagonal with a centre": (
+        FIT,
+        [ts.L1(9, w).of(np.diag(d))],
+        ts.L1(9 * np.abs(d), w / (d + (d == 0))) + 9 * w[3],
+        3,
+    ),
+    "a diagonal in a parabola": (FIT, [ts.SquaredDistance(w).of(np.diag(d))], ts.LeastSquares(np.diag(d), w), 3),
     "fits": (ts.L1(4), [0.5 * ts.LeastSquares(A[i::5], b[i::5]) for i in range(5)], 0.5 * FIT, 2),
     "costs": (FIT, [ts.Linear(d[g]).shift(1.0).on(g) for g in GROUPS], ts.Linear(d) - d.sum(), 3),
     "norms of rows": (NEAR, each_row(lambda i: ts.L2(2 * w[i])), ts.L2(2 * w[:6]).along(1), 2),

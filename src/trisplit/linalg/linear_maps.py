@@ -286,6 +286,12 @@ def single_entries(matrix: Entries) -> tuple[Array, Array] | None:
     return columns, values
 
 
+def one_entry_each(columns: Array, width: int, values: Array | float = 1.0) -> Entries:
+    """The sparse matrix whose rows hold these values in these columns."""
+    entries = values + np.zeros(len(columns)), columns, np.arange(len(columns) + 1)
+    return scipy.sparse.csr_array(entries, (len(columns), width))
+
+
 def as_csr(matrix: Entries) -> Entries:
     return matrix if isinstance(matrix, scipy.sparse.csr_array) else scipy.sparse.csr_array(matrix)
 

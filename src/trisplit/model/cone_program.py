@@ -15,6 +15,7 @@ import scipy.sparse
 
 from trisplit._checks import Array, Entries
 from trisplit._linalg import DOUBLE, ROUNDING
+from trisplit.linalg.linear_maps import one_entry_each
 from trisplit.terms.conic import ConeKind, Constraint
 
 
@@ -32,11 +33,6 @@ class Cones(NamedTuple):
     def transposing(self) -> Array:
         """For semidefinite cones, the row of each row's mirror image."""
         return np.arange(self.sizes.sum()).reshape(-1, self.side, self.side).transpose(0, 2, 1).ravel()
-
-
-def _one_entry_each(columns: Array, width: int, values: Array | float = 1.0) -> Entries:
-    entries = values + np.zeros(len(columns)), columns, np.arange(len(columns) + 1)
-    return scipy.sparse.csr_array(entries, (len(columns), width))
 
 
 def _linear(kind: ConeKind, count: int) -> list[Cones]:
@@ -97,7 +93,7 @@ class ConeProgram:
             return None
         mirror = self._mirror()
         below = np.flatnonzero(mirror < np.arange(len(mirror)))
-        differences = _one_entry_each(below, len(mirror)) - _one_entry_each(mirror[below], len(mirror))
+        differences = one_entry_each(below, len(mirror)) - one_entry_each(mirror[below], len(mirror))
         misses = abs(differences @ self.G).sum(axis=1) + np.abs(differences @ self.offset)
         if not misses.any():
             return None
@@ -106,7 +102,7 @@ class ConeProgram:
     def symmetrised(self, equations: Entries) -> "ConeProgram":
         """With its matrices' symmetric parts, and these combinations of its rows as its first equations."""
         size, rest = len(self.offset), list(self.cones)
-        mean = (_one_entry_each(np.arange(size), size) + _one_entry_each(self._mirror(), size)) * 0.5
+        mean = (one_entry_each(np.arange(size), size) + one_entry_each(self._mirror(), size)) * 0.5
         rows = scipy.sparse.vstack([equations, mean], "csr")
         count = equations.shape[0] + (len(rest.pop(0).sizes) if rest[0].kind is ConeKind.ZERO else 0)
         return ConeProgram(self.cost, rows @ self.G, rows @ self.offset, _linear(ConeKind.ZERO, count) + rest)
@@ -135,7 +131,7 @@ class Aliases:
         is_kept[self.dropped] = False
         self.columns = is_kept.cumsum() - 1
         self.columns[self.dropped] = self.columns[kept]
-        self.substitution = _one_entry_each(self.columns, size - len(self.rows))
+        self.substitution = one_entry_each(self.columns, size - len(self.rows))
 
 
 class Dual:
@@ -179,7 +175,7 @@ class Dual:
     def program(self) -> ConeProgram:
         primal, numbers = self._primal, self._unknown.cumsum() - 1
         lower = np.maximum(self._mirror, np.arange(len(numbers)))
-        given = _one_entry_each(np.maximum(numbers[lower], 0), int(self.size), 1.0 * ~self._is_variable)
+        given = one_entry_each(np.maximum(numbers[lower], 0), int(self.size), 1.0 * ~self._is_variable)
         columns = scipy.sparse.csr_array(primal.G.T @ given)
         # z = matrix·w + shift.
         self._matrix, self.shift = (

@@ -38,7 +38,10 @@ class _Design(NamedTuple):
         if fits_intercept and scipy.sparse.issparse(X):
             X = scipy.sparse.hstack([X, np.ones((X.shape[0], 1), X.dtype)], X.format)
         elif fits_intercept:  # Centring only moves the intercept. For a squared loss it also settles it.
-            means, centred = (shares @ X).astype(X.dtype), np.ones((len(X), features + (not is_squared)), X.dtype, "F")
+            means, centred = (
+                (shares @ X).astype(X.dtype),
+                np.ones((X.shape[0], features + (not is_squared)), X.dtype, "F"),
+            )
             np.subtract(X, means, out=centred[:, :features])
             X = centred
         return _Design(X, means, features)

@@ -57,6 +57,7 @@ class _Stack(NamedTuple):
     members: Sequence[_Member]
     dealt: Callable[[Array], Array] = np.ravel
     atom_shape: Shape | None = None  # Of each member's atom, if that is not its piece's.
+    constant: float = 0.0  # What the term leaves out of that sum.
 
 
 def _likeness(piece: Piece) -> Any:
@@ -97,25 +98,42 @@ def _on_the_variable(kind: Hashable, arrays: Sequence[Array], positions: Array, 
 
 
 def _folded(kind: Hashable, members: Sequence[_Member], K: LinearMap) -> _Stack | None:
-    """Bounds or kinks of a map that only scales and picks entries, as the same of the entries themselves."""
-    found = single_entries(K.matrix) if kind in (BOUNDS, KINKS) else None
+    """An entrywise term of a map that only scales and picks entries, as one of the entries themselves."""
+    found = single_entries(K.matrix) if kind in _OUTSIDE else None
     if found is None:
         return None
-    (columns, scales), arrays = found, entrywise_parameters(kind, [member.piece for member in members])[0]
-    used, levels = scales != 0, arrays[:2] if kind == BOUNDS else arrays[:1]
-    if not ((levels[0] <= 0) & (levels[-1] >= 0) | used).all():  # An empty row with a cost, or a contradiction.
-        return None
-    columns, scales, arrays = columns[used], scales[used], [array[used] for array in arrays]
-    pair = [array / scales for array in arrays] if kind == BOUNDS else [array * np.abs(scales) for array in arrays[1:]]
-    pair = [np.where(scales > 0, *pair), np.where(scales > 0, *pair[::-1])]
+    (columns, scales), (arrays, constant) = found, entrywise_parameters(kind, [member.piece for member in members])
+    used = scales != 0
+    at_rest, zeros = np.zeros(len(used)), np.zeros(np.count_nonzero(~used))
+    if len(zeros):  # An empty row is a constant, whose multiplier is any slope at 0.
+        empty = entrywise_term(kind, [array[~used] for array in arrays])
+        at_rest[~used], constant = (
+            _slope_at_zero(kind, [array[~used] for array in arrays]),
+            constant + empty.value_at(zeros),
+        )
+    columns, scales, (first, second, *third) = columns[used], scales[used], (array[used] for array in arrays)
+    if kind == BOUNDS:
+        arrays = [np.minimum(first / scales, second / scales), np.maximum(first / scales, second / scales)]
+    elif kind == KINKS:
+        slopes = np.where(scales > 0, [second, third[0]], [third[0], second]) * np.abs(scales)
+        arrays = [first / scales, *slopes]
+    else:
+        arrays = [first * scales**2, second / scales, third[0] * scales]
 
     def dealt(y: Array) -> Array:
-        rows = np.zeros(len(used))
+        rows = at_rest.copy()
         rows[used] = y.ravel()[columns] / scales
         return rows
 
-    arrays = pair if kind == BOUNDS else [arrays[0] / scales, *pair]
-    return _Stack(_on_the_variable(kind, arrays, columns, K.in_shape), members, dealt)
+    term = _on_the_variable(kind, arrays, columns, K.in_shape)
+    return _Stack(term, members, dealt, constant=constant) if constant < math.inf else None
+
+
+def _slope_at_zero(kind: Hashable, arrays: Sequence[Array]) -> Array | float:
+    if kind == BOUNDS:
+        return 0.0
+    first, second, third = arrays
+    return np.where(first < 0, third, -second * (first > 0)) if kind == KINKS else third - first * second
 
 
 def _layers(members: Sequence[_Member], size: int) -> list[list[_Member]] | None:
@@ -234,7 +252,8 @@ class NormalForm:
     @property
     def objective(self) -> Expression:
         kept = [self._written.summands[place].real for place in self._kept]
-        constant = [Constant(self._constant)] if self._constant else []
+        total = self._constant + sum(stack.constant for stack in self._stacks)
+        constant = [Constant(total)] if total else []
         return Sum([*kept, *(stack.term for stack in self._stacks), *constant])
 
     def _pieces(self, stack: _Stack, y: Array) -> list[Array]:

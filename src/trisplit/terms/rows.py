@@ -108,6 +108,9 @@ class _AllRows(Expression):
     def restricted(self, kept: Array, shape: Shape) -> Expression | None:
         return type(self)(np.asarray(self.parameter)[kept], self) if np.ndim(self.parameter) else self
 
+    def _on_rows(self) -> Expression:
+        return self
+
 
 def _on_each_row(diagonal: Array, vectors: Array, weights: Array) -> Derivative:
     """A diagonal, plus a term of rank one on each row that has a weight."""

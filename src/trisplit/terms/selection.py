@@ -1,6 +1,5 @@
 """Terms that act on a part of the variable, or on each of its rows or columns."""
 
-import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -257,6 +256,5 @@ class AlongAxis(Wrapper):
             return inner and AlongAxis(inner, 0)
         if isinstance(self._all, EachRow):
             return self
-        smaller, rows = copy.copy(self), self._all.restricted(kept, shape)
-        smaller._all = rows or self._all
-        return rows and smaller
+        rows = self._all.restricted(kept, shape)
+        return rows and AlongAxis(rows, 1)

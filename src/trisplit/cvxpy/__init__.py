@@ -1,0 +1,16 @@
+"""Solve CVXPY models. Importing this registers ``problem.solve(method="trisplit")``. It needs the extra ``cvxpy``."""
+
+import importlib.util
+
+if importlib.util.find_spec("cvxpy") is None:
+    raise ImportError("trisplit.cvxpy needs CVXPY: run `pip install cvxpy`, or install the extra [cvxpy]")
+
+import cvxpy
+
+from trisplit.cvxpy._conic import TRISPLIT
+from trisplit.cvxpy._method import solve as _solve
+from trisplit.cvxpy._method import terms_of
+
+cvxpy.Problem.register_solve("trisplit", _solve)
+
+__all__ = ["TRISPLIT", "terms_of"]

@@ -1,0 +1,137 @@
+"""CVXPY models, through the expression tree and through the conic form."""
+
+import pickle
+import subprocess
+import sys
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from cvxpy.tests import solver_test_helpers as helpers
+
+import trisplit as ts
+from tests import random_models
+from tests.random_models import DOORS
+from trisplit.cvxpy import TRISPLIT, _model, terms_of
+
+each_door = pytest.mark.parametrize("door", DOORS.values(), ids=DOORS)
+CASES = {
+    f"{kind.__name__}.{name}": getattr(kind, name)
+    for kind in vars(helpers).values()
+    if isinstance(kind, type) and kind.__name__.startswith("StandardTest")
+    for name in vars(kind)
+    if name.startswith("test_") and "_mi_" not in name and name != "test_lp_7"  # That one imports another solver.
+}
+
+
+@pytest.mark.parametrize("options", [{"method": "trisplit"}, {}], ids=DOORS)
+@pytest.mark.parametrize("name", CASES)
+def test_cvxpys_standard_cases(name, options):
+    CASES[name](solver=TRISPLIT(), **options)
+
+
+@pytest.mark.parametrize("seed", range(len(random_models.ATOMS)))
+def test_random_models_agree_with_clarabel(seed):
+    assert set(random_models.outcomes(seed)[2].values()) <= {"agrees", "no verdict"}
+
+
+def lasso(rng, weight=1.0):
+    A, b, x, intercept = rng.standard_normal((30, 10)), rng.standard_normal(30), cp.Variable(10), cp.Variable()
+    return cp.Problem(cp.Minimize(cp.sum_squares(A @ x + intercept - b) / 2 + weight * cp.norm1(x))), x
+
+
+def test_structure_is_kept(rng):
+    X, Y = rng.standard_normal((20, 5)), np.eye(3)[np.arange(20) % 3]
+    W, bias, S = cp.Variable((5, 3)), cp.Variable((1, 3)), cp.Variable((4, 4), symmetric=True)
+    scores = X @ W + np.ones((20, 1)) @ bias
+    softmax = cp.sum(cp.log_sum_exp(scores, axis=1)) - cp.sum(cp.multiply(Y, scores)) + cp.sum(cp.norm(W, 2, axis=1))
+    objective = terms_of(cp.Problem(cp.Minimize(softmax)))
+    assert objective.shape == (6, 3)
+    assert [term.smooth for term in objective.terms] == [True, False, True]
+    selection = terms_of(cp.Problem(cp.Maximize(cp.log_det(S) - cp.trace(S) - cp.norm1(S))))
+    assert [type(term) for term in selection.terms] == [ts.NegLogDet, ts.L1, ts.Linear]
+
+
+def test_the_tree_keeps_exact_zeros(rng):
+    problem, x = lasso(rng, 4.0)
+    problem.solve(method="trisplit")
+    assert 0 < np.count_nonzero(x.value) < 10
+
+
+@each_door
+def test_statistics_limits_and_logs(door, rng, capsys):
+    problem, _ = lasso(rng)
+    with pytest.warns(Warning, match="inaccurate"):
+        problem.solve(max_iter=2, **door)
+    assert problem.status == "user_limit"
+    problem.solve(verbose=True, tol=1e-9, **door)
+    stats = problem.solver_stats
+    assert (problem.status, stats.solver_name, stats.num_iters) == ("optimal", "TRISPLIT", stats.extra_stats.n_iter)
+    assert stats.extra_stats.tol == 1e-9
+    assert "splitting" in capsys.readouterr().err
+    assert pickle.loads(pickle.dumps(problem)).value == problem.value
+    with pytest.raises(TypeError, match="eps"):
+        problem.solve(eps=1e-3, **door)
+
+
+@each_door
+def test_a_changed_parameter_is_solved_without_compiling_again(door, rng, monkeypatch):
+    weight = cp.Parameter(nonneg=True)
+    problem, _ = lasso(rng, weight)
+    with pytest.raises(cp.error.ParameterError):
+        problem.solve(**door)
+    expected = []
+    for weight.value in (3.0, 0.5):
+        expected.append(problem.solve(solver="CLARABEL"))
+    problem.solve(**door)
+    cold = problem.solver_stats.num_iters
+    monkeypatch.setattr(_model.Model, "__init__", None)
+    monkeypatch.setattr(cp.Problem, "_construct_chain", None)
+    problem.solve(**({"solver": TRISPLIT()} if "solver" in door else door))
+    assert problem.solver_stats.num_iters < cold
+    weight.value = 3.0
+    assert problem.solve(**door) == pytest.approx(expected[0], rel=1e-6)
+
+
+@each_door
+@pytest.mark.filterwarnings("ignore:.*not DPP")
+def test_a_model_that_is_not_dpp_follows_its_parameters(door):
+    x, p = cp.Variable(), cp.Parameter(pos=True)
+    problem = cp.Problem(cp.Minimize(cp.quad_over_lin(x, p) - p * p * x))
+    for p.value in (1.0, 2.0):
+        assert problem.solve(**door) == pytest.approx(-(p.value**5) / 4, rel=1e-6)
+
+
+@each_door
+def test_complex_hermitian_sparse_and_diagonal_variables(door, rng):
+    Z, z = cp.Variable((3, 3), hermitian=True), cp.Variable(4, complex=True)
+    D, P = cp.Variable((3, 3), diag=True), cp.Variable((3, 3), sparsity=([0, 1], [1, 2]))
+    C = rng.standard_normal((3, 3)) + 1j * rng.standard_normal((3, 3))
+    misses = cp.sum_squares(Z - C) + cp.norm1(z - 1j) + cp.sum_squares(z) + cp.sum_squares(D + P - C.real)
+    problem = cp.Problem(cp.Minimize(misses), [Z >> 0, cp.sum(z) == 1 + 2j])
+    expected, duals = problem.solve(solver="CLARABEL"), [each.dual_value for each in problem.constraints]
+    assert problem.solve(**door) == pytest.approx(expected, rel=1e-6)
+    for constraint, dual in zip(problem.constraints, duals):
+        np.testing.assert_allclose(constraint.dual_value, dual, atol=2e-3)
+
+
+@each_door
+def test_infinite_bounds_and_a_geometric_program(door):
+    x, y = cp.Variable(2), cp.Variable(2, pos=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 2)), [x <= [1, np.inf]])
+    assert problem.solve(**door) == pytest.approx(1)
+    assert cp.Problem(cp.Maximize(cp.prod(y)), [cp.sum(y) <= 4]).solve(gp=True, **door) == pytest.approx(4, rel=1e-5)
+
+
+@each_door
+def test_integer_and_non_convex_models_get_cvxpys_errors(door):
+    with pytest.raises(cp.SolverError):
+        cp.Problem(cp.Minimize(cp.abs(cp.Variable(integer=True) - 0.5))).solve(**door)
+    with pytest.raises(cp.DCPError):
+        cp.Problem(cp.Maximize(cp.abs(cp.Variable()))).solve(**door)
+
+
+def test_cvxpy_is_loaded_only_when_asked_for():
+    code = "import sys, trisplit as ts; ts.minimize; assert 'cvxpy' not in sys.modules; "
+    code += "sys.modules['cvxpy'] = None; import trisplit.cvxpy"
+    assert "pip install cvxpy" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
