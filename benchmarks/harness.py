@@ -7,7 +7,9 @@ fewest iterations that pass. trisplit's ready-made solvers get no hindsight: the
 
 import ctypes
 import multiprocessing
+import os
 import re
+import resource
 import statistics
 import sys
 import time
@@ -50,10 +52,16 @@ def with_peak_memory(run):
 
 
 def in_a_process(run, seconds):
-    """Its output; ``None`` if it is late or dies. Clarabel can neither be stopped nor kept within memory."""
+    """Its output; ``None`` if it is late, or wants over half the memory. Clarabel has no limit on either."""
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(False)
-    process = context.Process(target=lambda: sender.send(run()))
+
+    def bounded():
+        most = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
+        resource.setrlimit(resource.RLIMIT_AS, (most, most))
+        sender.send(run())
+
+    process = context.Process(target=bounded)
     process.start()
     sender.close()
     try:

@@ -118,6 +118,8 @@ def random_model(seed):
         cp.SOC(1.2 + v[:3], M, axis=1),
         cp.ExpCone(M[0], 1 + M[1], 3 + v),
         cp.PowCone3D(1 + M[0], 1 + M[1], v, W / 2.5),
+        cp.ExpCone(M[:2, :2], 1 + M[:2, 2:], 2 + M[1:, 1:3]),
+        cp.PowCone3D(1 + M[:2, :2], 1 + M[:2, 2:], M[1:, 1:3], W.reshape(2, 2) / 2.5),
         S + M[:, :3] + 1.5 * np.eye(3) >> 0,
     ]
     constraints += [cones[place] for place in rng.choice(len(cones), rng.integers(3), replace=False)]
@@ -129,6 +131,8 @@ def random_model(seed):
 
 
 def _answer(problem, **options):
+    for each in problem.variables():  # CVXPY's reductions can fail on a variable that holds a value.
+        each.value = None
     try:
         problem.solve(**options)
     except cp.SolverError:

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import trisplit
+import trisplit.cvxpy
 import trisplit.sklearn
 
 DATA = Path(__file__).parent.parent / "examples" / "data"
@@ -43,7 +44,7 @@ def parameters(function):
 
 def python_surface():
     surface = {}
-    for module in (trisplit, trisplit.sklearn):
+    for module in (trisplit, trisplit.sklearn, trisplit.cvxpy):
         for name in module.__all__:
             thing = getattr(module, name)
             is_made_by_us = name.endswith(("Result", "Model", "Matrix", "Iterate", "Status")) and name != "FactorModel"

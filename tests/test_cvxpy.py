@@ -15,19 +15,64 @@ from tests.random_models import DOORS
 from trisplit.cvxpy import TRISPLIT, _model, terms_of
 
 each_door = pytest.mark.parametrize("door", DOORS.values(), ids=DOORS)
+# One imports another solver. Two assert that bounds reach the solver as bounds; their models are solved below.
+FOR_OTHER_SOLVERS = "test_lp_7", "test_lp_bound_attr", "test_qp_bound_attr"
 CASES = {
     f"{kind.__name__}.{name}": getattr(kind, name)
     for kind in vars(helpers).values()
     if isinstance(kind, type) and kind.__name__.startswith("StandardTest")
     for name in vars(kind)
-    if name.startswith("test_") and "_mi_" not in name and name != "test_lp_7"  # That one imports another solver.
+    if name.startswith("test_") and "_mi_" not in name and name not in FOR_OTHER_SOLVERS
 }
 
 
-@pytest.mark.parametrize("options", [{"method": "trisplit"}, {}], ids=DOORS)
+@pytest.mark.filterwarnings("ignore:.*dimension greater than 2")
+@pytest.mark.parametrize("method", ["trisplit", None], ids=DOORS)
 @pytest.mark.parametrize("name", CASES)
-def test_cvxpys_standard_cases(name, options):
-    CASES[name](solver=TRISPLIT(), **options)
+def test_cvxpys_standard_cases(name, method, monkeypatch):
+    solve = cp.Problem.solve
+
+    def through_the_door(problem, **options):  # The cases check their answers with other solvers.
+        return solve(problem, **{"method": method if options["solver"] == TRISPLIT() else None} | options)
+
+    monkeypatch.setattr(cp.Problem, "solve", through_the_door)
+    CASES[name](solver=TRISPLIT())
+
+
+@each_door
+@pytest.mark.filterwarnings("ignore:.*dimension greater than 2")
+@pytest.mark.skipif(not hasattr(helpers, "sdp_batched"), reason="this CVXPY has no stacks of matrices")
+def test_a_stack_of_matrices_keeps_them_apart(door, rng):
+    X, Z = cp.Variable((2, 3, 3)), rng.standard_normal((2, 3, 3))
+    Z += Z.swapaxes(1, 2)
+    cp.Problem(cp.Minimize(cp.sum_squares(X - Z) / 2), [cone := X >> 0]).solve(tol=1e-10, **door)
+    nearest = np.array([ts.PSD().prox(each) for each in Z])
+    np.testing.assert_allclose(X.value, nearest, atol=1e-4)
+    np.testing.assert_allclose(cone.dual_value, nearest - Z, atol=1e-4)
+
+
+@each_door
+@pytest.mark.parametrize("name", [name for name in ("lp_bound_attr", "qp_bound_attr") if hasattr(helpers, name)])
+def test_cvxpys_models_with_bounds(name, door):
+    case = getattr(helpers, name)()
+    case.prob.solve(**door)
+    case.verify_objective(4)
+    case.verify_primal_values(4)
+
+
+@each_door
+def test_an_atom_of_an_unbounded_product_is_not_bounded(door):
+    X = cp.Variable((2, 2))
+    bound = cp.max(cp.abs(np.array([[1.0, -1], [1, 1]]) @ X / 2)) <= 1
+    assert cp.Problem(cp.Maximize(cp.sum(X)), [bound]).solve(**door) == pytest.approx(4, rel=1e-5)
+
+
+def test_values_that_variables_hold_do_not_disturb_the_tree():
+    x = cp.Variable((2, 2), value=np.ones((2, 2)))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 3) - cp.sum_smallest(x, 3)))
+    terms_of(problem)
+    assert (x.value == 1).all()
+    assert problem.solve(method="trisplit") == pytest.approx(-9.5625)
 
 
 @pytest.mark.parametrize("seed", range(len(random_models.ATOMS)))
@@ -103,6 +148,7 @@ def test_a_model_that_is_not_dpp_follows_its_parameters(door):
 
 
 @each_door
+@pytest.mark.filterwarnings("ignore:Reading from a sparse")
 def test_complex_hermitian_sparse_and_diagonal_variables(door, rng):
     Z, z = cp.Variable((3, 3), hermitian=True), cp.Variable(4, complex=True)
     D, P = cp.Variable((3, 3), diag=True), cp.Variable((3, 3), sparsity=([0, 1], [1, 2]))
@@ -135,3 +181,11 @@ def test_cvxpy_is_loaded_only_when_asked_for():
     code = "import sys, trisplit as ts; ts.minimize; assert 'cvxpy' not in sys.modules; "
     code += "sys.modules['cvxpy'] = None; import trisplit.cvxpy"
     assert "pip install cvxpy" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+
+
+@each_door
+def test_bounds_that_cross_are_infeasible(door):
+    x = cp.Variable(2, nonneg=True)
+    for constraints in [x <= -1], [x >= 2, x <= 1], [x[0] == 1, x[0] == 2], [0 * x >= 1]:
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), constraints)
+        assert (problem.solve(**door), problem.status) == (np.inf, "infeasible")

@@ -31,14 +31,22 @@ class FreeColumns:
     """A few variables with no penalty, such as an intercept. One data fit balances them, by a small solve."""
 
     def __init__(self, form: Form, index: int, columns: Array) -> None:
+        """``columns`` are places in the flattened variable."""
         self._atom, self._index, self._columns = form.atoms[index], index, columns
-        assert self._atom.K is not None
-        self._matrix = dense(self._atom.K.on_columns(columns).matrix)
+        units = (np.eye(1, form.size, column).reshape(form.shape) for column in columns)
+        K = self._atom.K
+        assert K is not None
+        if K.has_columns and len(form.shape) == 1:
+            self._matrix = dense(K.on_columns(columns).matrix)
+        else:
+            self._matrix = np.array([K.forward(unit).ravel() for unit in units]).T
 
     @staticmethod
     def of(form: Form, columns: Array) -> "FreeColumns | None":
         fits = [
-            index for index, atom in enumerate(form.atoms) if atom.smooth and atom.K is not None and atom.K.explicit
+            index
+            for index, atom in enumerate(form.atoms)
+            if atom.smooth and atom.K is not None and (atom.K.explicit or atom.K.has_columns)
         ]
         return FreeColumns(form, fits[0], columns) if fits and 0 < len(columns) <= _FEW_COLUMNS else None
 

@@ -1,7 +1,10 @@
 """``problem.solve(method="trisplit")``."""
 
+import contextlib
+import functools
 import sys
 import weakref
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,11 +30,25 @@ _UNUSED = "solver", "ignore_dpp", "canon_backend", "bibtex"
 @dataclass
 class _Compiled:
     model: Model
-    from_complex: Any = None  # What turns a real solution back, if the model is complex.
+    from_real: Callable[[Solution], Solution] | None = None  # If the model is complex.
     earlier: ts.Result | None = None
 
 
 _COMPILED: "weakref.WeakKeyDictionary[Any, _Compiled]" = weakref.WeakKeyDictionary()
+
+
+@contextlib.contextmanager
+def _without_values(problem: Any) -> Iterator[None]:
+    """CVXPY's reductions give their new variables values from the old ones', and some of them fail in doing so."""
+    dense = [each for each in problem.variables() if not each.attributes["sparsity"]]
+    values = [each.value for each in dense]
+    for each in dense:
+        each.save_value(None)
+    try:
+        yield
+    finally:
+        for each, value in zip(dense, values):
+            each.save_value(value)
 
 
 def _compiled(problem: Any) -> _Compiled:
@@ -44,10 +61,12 @@ def _compiled(problem: Any) -> _Compiled:
     known, is_complex = _COMPILED.get(problem), complex2real.accepts(problem)
     is_lasting = not problem.parameters() or (problem.is_dpp() and not is_complex)
     if known is None or not is_lasting:
-        real, from_complex = problem if is_lasting else EvalParams().apply(problem)[0], None
-        if is_complex:
-            real, from_complex = Complex2Real().apply(real)
-        known = _COMPILED[problem] = _Compiled(Model(real), from_complex, known and known.earlier)
+        real, from_real = problem if is_lasting else EvalParams().apply(problem)[0], None
+        with _without_values(problem):
+            if is_complex:
+                real, inverse_data = (reduction := Complex2Real()).apply(real)
+                from_real = functools.partial(reduction.invert, inverse_data=inverse_data)
+            known = _COMPILED[problem] = _Compiled(Model(real), from_real, known.earlier if known else None)
     return known
 
 
@@ -82,35 +101,42 @@ def solve(problem: Any, solver: Any = None, warm_start: bool = True, verbose: bo
     """It takes the options of :func:`trisplit.minimize`. ``solver`` is ignored, as some libraries always pass one."""
     own = {name: value for name, value in keywords.items() if name not in (*_REDUCING, *_UNUSED)}
     options = options_of(own, verbose)
+
+    def by_cones() -> Any:
+        """CVXPY's own chain takes it, or gives its usual error."""
+        return problem.solve(method=None, solver=TRISPLIT(), warm_start=warm_start, verbose=verbose, **keywords)
+
     try:
         if any(keywords.get(name) for name in _REDUCING):
             raise UnsupportedError
         compiled = _compiled(problem)
         objective, duals = compiled.model.sum()
     except (UnsupportedError, ts.InfeasibleError):
-        # CVXPY's own chain takes it, or gives its usual error.
-        return problem.solve(solver=TRISPLIT(), warm_start=warm_start, verbose=verbose, **keywords)
+        return by_cones()
     if verbose:
         print(f"The model is {objective!r}, of an array of shape {compiled.model.variables.shape}.", file=sys.stderr)
     set_up, start = options.elapsed(), np.zeros(compiled.model.variables.shape)
-    compiled.earlier = result = run(objective, start, options, compiled.earlier if warm_start else None)
+    try:
+        compiled.earlier = result = run(objective, start, options, compiled.earlier if warm_start else None)
+    except ts.InfeasibleError:  # Bounds that cross. As rows of the conic form they get a certificate.
+        return by_cones()
     status, statistics = status_of(result, options), statistics_of(result)
     statistics |= {settings.SETUP_TIME: set_up, settings.SOLVE_TIME: result.seconds - set_up}
     if status in settings.ERROR:
         raise cp.SolverError(f"Solver '{NAME}' failed. {result.message}")
     if status in settings.INACCURATE:
         warn(f"Solution may be inaccurate. {result.message}", ts.ConvergenceWarning)
+    # Those of an infeasible model are its Farkas certificate.
+    has_duals = result.certificate and status != settings.UNBOUNDED
+    dual_values = {key: dual(result) for key, dual in duals.items()} if has_duals else {}
     if status in settings.SOLUTION_PRESENT:
-        dual_values = {key: dual(result) for key, dual in duals.items()} if result.certificate else {}
         solution = Solution(
             status, result.objective, compiled.model.variables.values(result.x), dual_values, statistics
         )
     else:
         is_high = (status == settings.INFEASIBLE) == isinstance(problem.objective, cp.Minimize)
-        solution = Solution(status, np.inf if is_high else -np.inf, {}, {}, statistics)
-    problem.unpack(
-        solution if compiled.from_complex is None else Complex2Real().invert(solution, compiled.from_complex)
-    )
+        solution = Solution(status, np.inf if is_high else -np.inf, {}, dual_values, statistics)
+    problem.unpack(solution if compiled.from_real is None else compiled.from_real(solution))
     # CVXPY has no public way for a method to set these.
-    vars(problem).update(_solver_stats=SolverStats.from_dict(statistics, NAME), _compilation_time=set_up)
+    problem._solver_stats, problem._compilation_time = SolverStats.from_dict(statistics, NAME), set_up
     return problem.value

@@ -38,21 +38,18 @@ class Sum(NamedTuple):
 
 
 def _rows(*parts: Any) -> Any:
-    """A matrix with an entry of each part in each row."""
-    return cp.hstack([cp.reshape(part, (part.size, 1), order="C") for part in parts])
+    """A matrix with an entry of each part in each row. CVXPY takes the entries, and their duals, by columns."""
+    return cp.hstack([cp.reshape(part, (part.size, 1), order="F") for part in parts])
 
 
 def _second_order_rows(constraint: Any) -> Any:
     heights, vectors = constraint.args
     if vectors.ndim > 2:
         raise UnsupportedError
-    vectors = (
-        cp.reshape(vectors, (1, vectors.size), order="C")
-        if vectors.ndim < 2
-        else vectors.T
-        if constraint.axis == 0
-        else vectors
-    )
+    if vectors.ndim < 2:
+        vectors = cp.reshape(vectors, (1, vectors.size), order="C")
+    elif constraint.axis == 0:
+        vectors = vectors.T
     return cp.hstack([_rows(heights), vectors])
 
 
@@ -160,18 +157,17 @@ class Model:
             yield from self._terms_of_atom(expression, weights)
 
     def _bound_on_an_atom(self, atom: Any, level: float) -> tuple[ts.Term, Callable[[ts.Result], Any]]:
-        """By Euler's identity, ⟨y, z⟩ is the dual value times the atom's degree and its level."""
+        """By Euler's identity, the ball's support at y is the dual value times the atom's degree and its level."""
         entry, argument = entry_of(atom), self._affine(atom.args[0])
         assert entry is not None
         (term,) = entry.terms(atom, np.ones(atom.shape))
         assert isinstance(term, ts.Term)
-        placed = self.variables.place(term <= level, argument, is_even=True)
+        ball = term <= level
+        placed = self.variables.place(ball, argument, is_even=True)
 
         def dual(result: ts.Result) -> float:
-            y = placed.multiplier(result.dual(placed.term))
-            return float(np.sum(self.variables.gradient(argument, y) * result.x) + np.sum(y * argument.offset)) / (
-                entry.degree * level
-            )
+            support = ball.conjugate_near(placed.multiplier(result.dual(placed.term)))[1]
+            return float(support) / (entry.degree * level)
 
         return placed.term, dual
 
@@ -193,7 +189,7 @@ class Model:
             term, sign = self._bounds(ts.Box(*_SIGNS[kind]), affine), -1 if kind == "NonNeg" else 1
             return term, lambda result: sign * result.dual(term).reshape(written.shape)[()]
         if kind == "PowCone3D":
-            cone = ts.PowerCone(np.ravel(value_of(written.alpha) + np.zeros(written.args[0].shape))).along(1)
+            cone = ts.PowerCone(np.ravel(value_of(written.alpha) + np.zeros(written.args[0].shape), "F")).along(1)
         else:
             cone = (
                 ts.PSD()

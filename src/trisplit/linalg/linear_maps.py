@@ -210,7 +210,8 @@ class OnEachColumn(LinearMap):
     def adjoint_magnitude(self, y: Array, precision: float, columns: Array | None = None) -> Array:
         if not self.base.explicit:
             return super().adjoint_magnitude(y, precision)
-        return absolute_product(self.base.matrix.T, np.abs(y), None if columns is None else columns.any(axis=1))
+        rows = None if columns is None else np.asarray(columns.any(axis=1))
+        return absolute_product(self.base.matrix.T, np.abs(y), rows)
 
 
 def dense(matrix: Entries) -> Array:

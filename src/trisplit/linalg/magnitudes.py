@@ -28,9 +28,9 @@ def _add_absolute_product(lines: Array, x: Array, are_columns: bool, result: Arr
 
 def absolute_product(matrix: Entries, x: Array, wanted: Array | None = None) -> Array:
     """|matrix|·x, for x ≥ 0. Rows outside the mask ``wanted`` may be left at 0."""
-    result, used = np.zeros((len(matrix), *x.shape[1:])), x != 0 if x.ndim == 1 else x.any(axis=1)
     if not isinstance(matrix, np.ndarray):
         return np.asarray(abs(matrix) @ x)
+    result, used = np.zeros((len(matrix), *x.shape[1:])), x != 0 if x.ndim == 1 else x.any(axis=1)
     if wanted is not None and _FEW * np.count_nonzero(wanted) < len(matrix):
         result[wanted] = np.abs(matrix[wanted]) @ x
     elif _FEW * np.count_nonzero(used) < len(x):

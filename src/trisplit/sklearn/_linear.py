@@ -237,16 +237,21 @@ class SplitClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
         if self.loss not in ("logistic", "squared_hinge"):
             raise ValueError(f'loss must be "logistic" or "squared_hinge", not {self.loss!r}')
         shares = self._shares(sample_weight, X.shape[0])
-        if not shares.all():  # A class with no weight would send its intercept to minus infinity.
-            X, y, shares = X[shares > 0], y[shares > 0], shares[shares > 0]
-        self.classes_, labels = np.unique(y, return_inverse=True)
+        self.classes_ = np.unique(y[shares > 0])  # A class with no weight would send its intercept to minus infinity.
         count = len(self.classes_)
+        labels = np.minimum(
+            np.searchsorted(self.classes_, y), count - 1
+        )  # Its rows get any label, as they do not count.
         if count < 2:
             raise ValueError("y must hold at least 2 classes with positive weight, but holds 1 class")
         if self.class_weight is not None:
             totals = np.bincount(labels, shares)
             is_balanced = isinstance(self.class_weight, str) and self.class_weight == "balanced"
-            weights = 1 / totals if is_balanced else compute_class_weight(self.class_weight, classes=self.classes_, y=y)
+            weights = (
+                1 / totals
+                if is_balanced
+                else compute_class_weight(self.class_weight, classes=self.classes_, y=self.classes_[labels])
+            )
             shares = self._shares(shares * weights[labels], len(labels))
         return self._fit(X, labels, shares)
 

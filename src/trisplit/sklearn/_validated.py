@@ -72,11 +72,11 @@ class _Validated(_LinearModel):
 
     def _fit(self, X: Any, y: Array, shares: Array) -> Self:
         clock, whole = Clock(self.time_limit), self._prepared(X, y, shares)
-        self.alphas_, names = self._grid(whole), vars(self).pop("feature_names_in_", None)  # The folds are arrays.
+        self.alphas_, names = self._grid(whole), self.__dict__.pop("feature_names_in_", None)  # The folds are arrays.
         folds = list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y))
         self.scores_ = np.full((len(self.alphas_), len(folds)), np.nan)
         for fold, (train, test) in enumerate(folds):
-            if is_classifier(self) and len(np.unique(y[train])) < len(self.classes_):
+            if is_classifier(self) and len(np.unique(y[train][shares[train] > 0])) < len(self.classes_):
                 raise ValueError("a fold's training rows lack a class; use fewer folds, or stratify them")
             task, held_out = self._prepared(X[train], y[train], shares[train] / shares[train].sum()), X[test]
             results: list[ts.Result] = []

@@ -19,7 +19,7 @@ def _structure_of(form: Form) -> list[tuple[Any, ...]]:
             type(atom.term),
             atom.shape,
             atom.term.entrywise,
-            atom.K and not atom.is_large_fit and zlib.crc32(np.array(atom.K.forward(probe), order="C")),
+            atom.K and not atom.is_large_fit and zlib.crc32(atom.K.forward(probe).tobytes()),
         )
         for atom in form.atoms
     ]
@@ -37,7 +37,7 @@ class Memory:
 
     def lend(self, form: Form) -> KKTSolver | None:
         """The solver, if this form has its maps. The form then takes its scaling. Only one run can have it."""
-        solver = vars(self).pop("solver", None)
+        solver: KKTSolver | None = vars(self).pop("solver", None)
         if solver is None or solver.form.shape != form.shape or _structure_of(solver.form) != _structure_of(form):
             return None
         form.column_scaling, form.row_scaling = solver.form.column_scaling, solver.form.row_scaling

@@ -67,7 +67,7 @@ class Record(_Figures):
     --------
     >>> import trisplit as ts
     >>> ts.minimize(ts.SquaredDistance([2.0, -1.0]) + ts.L1()).history[0].engine
-    'splitting'
+    'one prox'
     """
 
     engine: str = SPLITTING

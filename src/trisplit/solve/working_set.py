@@ -102,7 +102,7 @@ class WorkingSet:
         if problem.roles.g is None or x.ndim > 2 or form.sweep_cost < _WORTH_IT:
             return False
         blocks, others = _Blocks(problem), [atom for index, atom in enumerate(form.atoms) if index not in problem.in_g]
-        return (
+        return bool(
             np.count_nonzero(blocks.lengths(x)) + 2 * blocks.first_size < _MOST * blocks.count
             and all(atom.smooth or atom.coupling[1] is not None for atom in others)
             and restricted(problem.parts, np.arange(0, len(x), len(x) // _SAMPLE), x.shape) is not None
