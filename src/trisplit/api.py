@@ -30,6 +30,7 @@ from trisplit.terms.custom import Proximable, Smooth
 from trisplit.terms.data_fit import HuberLoss, LeastSquares, Logistic, Multinomial, Poisson, SquaredHinge
 from trisplit.terms.entrywise import KL, L1, ElasticNet, Entropy, Hinge, Huber, LogBarrier, Pinball
 from trisplit.terms.exponentials import Exp, LogSumExp
+from trisplit.terms.function import PiecewiseQuadratic
 from trisplit.terms.groups import GroupL2, SparseGroupL2
 from trisplit.terms.linear_sets import Affine, HalfSpace, Slab
 from trisplit.terms.norms import L2, MaxNorm, SortedL1, SumLargest
@@ -99,6 +100,7 @@ __all__ = [
     "Nuclear",
     "NuclearBall",
     "ParameterWarning",
+    "PiecewiseQuadratic",
     "Pinball",
     "Poisson",
     "PortfolioResult",

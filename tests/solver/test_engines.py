@@ -5,6 +5,7 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import trisplit as ts
 from trisplit.engines.active_set.engine import ActiveSetMethod
@@ -12,6 +13,8 @@ from trisplit.engines.augmented_lagrangian import AugmentedLagrangian
 from trisplit.engines.dual_newton import DualNewton
 from trisplit.engines.interior_point.engine import InteriorPoint
 from trisplit.engines.lbfgs import LBFGS
+from trisplit.engines.one_prox import OneProx
+from trisplit.engines.proximal_newton.engine import ProximalNewton
 from trisplit.engines.splitting.engine import Splitting
 from trisplit.kkt.choice import KKTChoice
 from trisplit.linalg.clock import Clock
@@ -75,6 +78,54 @@ def test_the_augmented_lagrangian(name):
 def test_the_interior_point(name):
     objective, *model = PROGRAMS[name]
     np.testing.assert_allclose(reached(InteriorPoint(*cold(objective), 1e-9), 15), solution(v, *model), atol=1e-6)
+
+
+def test_one_prox():
+    problem = Problem(ts.SquaredDistance(b[:12], np.arange(1.0, 13)) + ts.L1(4.0) + ts.Box(-1, 2), (12,))
+    expected = solution(v, np.arange(1.0, 13) @ cp.square(v - b[:12]) / 2 + 4 * cp.norm1(v), [v >= -1, v <= 2])
+    assert OneProx.supports(problem)
+    np.testing.assert_allclose(reached(OneProx(problem, np.zeros(12)), 1), expected, atol=1e-6)
+
+
+FITS = {
+    "squares": (ts.LeastSquares, lambda z, y: cp.sum_squares(z - y) / 2),
+    "huber": (lambda A, y: ts.HuberLoss(A, y, 0.1), lambda z, y: cp.sum(cp.huber(z - y, 0.1)) / 2),
+    "logistic": (ts.Logistic, lambda z, y: cp.sum(cp.logistic(-cp.multiply(y, z)))),
+    "poisson": (lambda A, y: ts.Poisson(A, 1 + y), lambda z, y: cp.sum(cp.exp(z)) - (1 + y) @ z),
+}
+PENALTIES = {
+    "a free entry": (ts.L1(0.5).on(slice(1, None)), lambda x: (0.5 * cp.norm1(x[1:]), [])),
+    "bounds and a ridge": (
+        ts.L1(0.3) + ts.SquaredL2(0.1) + ts.Box(-0.1, 0.2),
+        lambda x: (0.3 * cp.norm1(x) + 0.05 * cp.sum_squares(x), [x >= -0.1, x <= 0.2]),
+    ),
+    "a kink off 0": (
+        ts.Pinball(0.3, 0.01) + ts.Linear(np.full(250, 0.1)),
+        lambda x: (cp.sum(cp.maximum(0.3 * (0.01 - x), 0.7 * (x - 0.01))) + 0.1 * cp.sum(x), []),
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.parametrize("fit", FITS)
+def test_the_proximal_newton_method(fit, penalty, kind, rng):
+    wide = rng.standard_normal((60, 250)) * (rng.random((60, 250)) < 0.3) * (np.arange(250) != 7)
+    wide[:, 3], y, x = wide[:, 2], np.sign(rng.standard_normal(60)), cp.Variable(250)
+    objective, (cost, constraints) = FITS[fit][0](kind(wide), y) + PENALTIES[penalty][0], PENALTIES[penalty][1](x)
+    solution(x, value := FITS[fit][1](wide @ x, y) + cost, constraints)
+    problem = Problem(objective, (250,))
+    engine = ProximalNewton(problem, ProximalNewton.supports(problem), np.zeros(250), 1e-9)
+    assert objective(reached(engine, 40)) == pytest.approx(value.value, rel=1e-7)
+    result = ts.minimize(objective)
+    assert engines(result) == ["proximal Newton"]
+    assert ts.verify(objective, result).holds
+
+
+def test_the_proximal_newton_method_leaves_a_fit_with_no_optimum_to_the_others(rng):
+    wide = rng.standard_normal((60, 250))
+    with pytest.warns(ts.ConvergenceWarning, match="unbounded"):
+        ts.minimize(ts.LeastSquares(wide, wide[:, 0]) + ts.L1() + ts.Linear(np.full(250, 3.0)))
 
 
 @pytest.mark.parametrize("size", [30, 200])
@@ -142,7 +193,32 @@ def test_an_entrywise_term_of_a_users_gets_working_sets(weight, rng):
 
     wide = rng.standard_normal((200, 3000))
     fit = ts.LeastSquares(wide, wide[:, :10].sum(axis=1))
-    own, built_in = ts.minimize(fit + OwnL1()), ts.minimize(fit + ts.L1(weight))
+
+    class WithCorners(OwnL1):
+        def corners(self):
+            return ts.PiecewiseQuadratic(below=weight, above=weight)
+
+    own, with_corners, built_in = (ts.minimize(fit + term) for term in (OwnL1(), WithCorners(), ts.L1(weight)))
     assert "working set" in engines(own)
-    assert own.n_iter <= 1.5 * built_in.n_iter
+    assert (engines(with_corners), with_corners.n_iter) == (engines(built_in), built_in.n_iter)
     assert own.objective == pytest.approx(built_in.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("rows", [False, True], ids=["groups", "rows"])
+def test_working_sets_take_whole_blocks(rows, rng):
+    wide, x = rng.standard_normal((200, 3000)), np.zeros((3000, 4))
+    x[:10] = 1
+    target, groups = wide @ (x if rows else x[:, 0]), np.arange(3000).reshape(-1, 5)
+    objective = ts.LeastSquares(wide, target) + (ts.L2(100.0).along(1) if rows else ts.GroupL2(groups, 100.0))
+    result, whole = ts.minimize(objective), ts.minimize(objective, method=ts.RestartedIFDR())
+    assert "working set" in engines(result)
+    assert result.objective == pytest.approx(whole.objective, rel=2e-6)
+    np.testing.assert_array_equal(result.x == 0, whole.x == 0)
+
+
+def test_a_warm_start_goes_straight_to_the_engine_that_was_needed():
+    matrix, t = np.vander(np.linspace(0, 1, 50), 9), np.linspace(0, 20, 50)
+    changed = ts.LeastSquares(matrix, np.sin(t + 0.1)) + ts.L1(1e-4)
+    warm, cold = ts.minimize(changed, warm_start=ts.minimize(SLOW)), ts.minimize(changed)
+    assert [record.engine for record in warm.history[:2]] == ["splitting", "interior point"]
+    assert warm.objective == pytest.approx(cold.objective, rel=2e-6)

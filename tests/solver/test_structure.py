@@ -16,6 +16,12 @@ WEIGHT, a = np.abs(b @ A).max() / 8, np.cos(np.arange(3000.0))
 GROUPS = np.arange(3000).reshape(-1, 5)
 
 
+@pytest.fixture
+def by_working_sets(monkeypatch):
+    monkeypatch.setattr("trisplit.solve.plan.ProximalNewton.supports", lambda _: None)
+
+
+@pytest.mark.usefixtures("by_working_sets")
 @pytest.mark.parametrize(
     "penalty",
     [
@@ -39,19 +45,25 @@ def test_working_sets_give_the_whole_problems_answer(penalty, monkeypatch):
     assert -1e-7 * whole.objective <= result.objective - whole.objective <= result.gap <= 1e-6 * result.objective
 
 
-def test_a_path_meets_the_lassos_conditions_and_keeps_its_set():
+@pytest.mark.parametrize("engine", ["working set", "proximal Newton"])
+def test_a_path_meets_the_lassos_conditions_and_keeps_its_set(engine, request):
+    if engine == "working set":
+        request.getfixturevalue("by_working_sets")
     fit, weights = ts.LeastSquares(A, b), WEIGHT * np.geomspace(8, 1, 12)
     path = ts.minimize_path(lambda weight: fit + ts.L1(weight), weights)
     for weight, result in zip(weights, path):
         slopes, support = (b - A @ result.x) @ A / weight, result.x != 0
         assert np.abs(slopes).max() <= 1 + 1e-5
         np.testing.assert_allclose(slopes[support], np.sign(result.x[support]), atol=1e-5)
-    assert all(1 <= [record.engine for record in result.history].count("working set") <= 4 for result in path)
+    assert all(1 <= [record.engine for record in result.history].count(engine) <= 4 for result in path)
 
 
-def test_a_dense_answer_gives_the_working_set_up():
+@pytest.mark.parametrize("engine", ["working set", "proximal Newton"])
+def test_a_dense_answer_goes_to_the_splitting(engine, request):
+    if engine == "working set":
+        request.getfixturevalue("by_working_sets")
     result = ts.minimize(ts.LeastSquares(A, b) + ts.L1(1e-3) + ts.SquaredL2(100.0))
-    assert [result.history[0].engine, result.history[-1].engine] == ["working set", "splitting"]
+    assert [result.history[0].engine, result.history[-1].engine] == [engine, "splitting"]
     np.testing.assert_allclose(result.x, ts.L1(1e-5).prox((b - A @ result.x) @ A / 100), atol=1e-4)
 
 

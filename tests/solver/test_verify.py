@@ -112,7 +112,7 @@ def test_the_results_own_figures_are_not_believed():
 
 
 def test_tol_is_the_runs_unless_given():
-    objective = ts.LeastSquares(_rng.standard_normal((300, 900)), _rng.standard_normal(300)) + ts.L1(9.0)
+    objective = ts.LeastSquares(_rng.standard_normal((300, 900)), _rng.standard_normal(300)) + ts.L2(9.0)
     result = ts.minimize(objective, tol=1e-2)
     assert ts.verify(objective, result).holds
     assert not ts.verify(objective, result, tol=1e-12).holds

@@ -13,6 +13,7 @@ from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 
 import trisplit as ts
 from trisplit._checks import Array
+from trisplit.certify.dual_bound import conjugate_of
 from trisplit.cvxpy._affine import Affine, AffineReader, UnsupportedError, constant_part, jacobian, kinds_of, value_of
 from trisplit.cvxpy._atoms import entry_of, varying
 from trisplit.cvxpy._variables import Variables, bounds_of
@@ -166,8 +167,8 @@ class Model:
         placed = self.variables.place(ball, argument, is_even=True)
 
         def dual(result: ts.Result) -> float:
-            support = ball.conjugate_near(placed.multiplier(result.dual(placed.term)))[1]
-            return float(support) / (entry.degree * level)
+            support = conjugate_of(ball, placed.multiplier(result.dual(placed.term)))[1]
+            return support / (entry.degree * level)
 
         return placed.term, dual
 

@@ -149,7 +149,7 @@ def solve_statement(
         result.x = run.step.unscale(run.step.x)
     if run.step is not None and run.assessment is not None:
         step = plan.working_set.step_size if plan.working_set else None if run.step.is_second_order else run.step.step
-        is_newton = run.step.is_second_order and plan.working_set is None and not run.step.is_balanced
+        is_newton = run.step.is_second_order and plan.has_factorised and not (plan.working_set or run.step.is_balanced)
         solver = plan.kkt.chosen if is_newton and result.success else None
         result._resume = Memory(WarmStart(run.assessment.details.duals, step), solver)
         with np.errstate(all="ignore"):

@@ -8,7 +8,8 @@ The stopping test may also use an engine, to project a point or to seek a certif
 |--------------------------|----------------------------------------------|------------------------------------------|
 | any                      | a ``method`` is given                        | splitting by that method, and no other   |
 | a sum of terms           | one term and a squared distance              | one prox                                 |
-|                          | at first                                     | splitting                                |
+|                          | one data fit, with bounds and kinks on x     | proximal Newton, while few entries move  |
+|                          | otherwise, at first                          | splitting                                |
 |                          | it is wide, and starts with most entries 0   | the same plan, on a working set          |
 |                          | a semidefinite program that is cheap by it   | interior point at once, then as above    |
 |                          | the splitting is forecast to cost more, and  |                                          |
@@ -41,6 +42,7 @@ from trisplit.engines.interior_point.engine import InteriorPoint
 from trisplit.engines.interior_point.lifted import ConicInteriorPoint
 from trisplit.engines.lbfgs import LBFGS
 from trisplit.engines.one_prox import OneProx
+from trisplit.engines.proximal_newton.engine import ProximalNewton
 from trisplit.engines.splitting.engine import Splitting, WarmStart
 from trisplit.engines.splitting.map import SPLITTING
 from trisplit.engines.step import Step
@@ -89,6 +91,7 @@ class SumPlan:
         self._conic: ConicInteriorPoint | None = None
         self._conic_ruled_out = 0.0  # It is known to take more than these seconds, or it has had its turn.
         self._is_at_an_end = False
+        self.has_factorised = False  # Whether an engine has used the KKT solver.
 
     def steps(self, x: Array, earlier: WarmStart | None = None, *, is_known_program: bool = False) -> Iterator[Step]:
         """``is_known_program`` says that the splitting is known to be slow if this is a linear or quadratic program."""
@@ -101,6 +104,17 @@ class SumPlan:
             options.explain(OneProx.name, "the sum is one term and the squared distance to a point")
             problem.form.leave_unscaled()
             return itertools.chain(OneProx(problem, x).steps(), self._splitting_first(x, earlier))
+        if self.hands_over and (fit := ProximalNewton.supports(problem)) is not None:
+            return self._newton_first(ProximalNewton(problem, fit, x, options.tol))
+        return self._first_order_first(x, earlier)
+
+    def _newton_first(self, engine: ProximalNewton) -> Iterator[Step]:
+        self._options.explain(engine.name, "the sum is one data fit, with bounds and kinks on single entries")
+        yield from itertools.takewhile(lambda step: step.residual < _RUNAWAY, engine.steps())
+        yield from self._first_order_first(engine.x, None)
+
+    def _first_order_first(self, x: Array, earlier: WarmStart | None) -> Iterator[Step]:
+        problem, options = self.problem, self._options
         if self.hands_over and WorkingSet.supports(problem, x):
             options.explain(WorkingSet.name, "the problem is wide and starts sparse, so a few columns may be enough")
             self.working_set = WorkingSet(problem, options.tol, self._on_a_subproblem)
@@ -208,7 +222,7 @@ class SumPlan:
         return conic, conic.cost if conic else cost
 
     def _second_order(self, start: PrimalDual, reason: str) -> Iterator[Step]:
-        form, solver = self.problem.form, self.kkt.solver_at(start)
+        form, solver, self.has_factorised = self.problem.form, self.kkt.solver_at(start), True
         if InteriorPoint.supports(form, solver):
             self._options.explain(
                 InteriorPoint.name, f"this is a linear or quadratic program, and {reason} ({solver.name})"

@@ -32,7 +32,21 @@ class Minorant(NamedTuple):
 
 
 class PiecewiseQuadratic(NamedTuple):
-    """Σ max(above·(x − kink), −below·(x − kink)) + ½·quadratic·x², over lower ≤ x ≤ upper, plus any constant."""
+    """Σ max(above·(x − kink), −below·(x − kink)) + ½·quadratic·x², over lower ≤ x ≤ upper, plus any constant.
+
+    A term that is just this returns it from :meth:`Term.corners`, and so reaches the engines that work on bounds and
+    kinks.
+
+    Parameters
+    ----------
+    lower, upper, kink, below, above, quadratic
+        Each is a number, or an array with one for each entry.
+
+    Examples
+    --------
+    >>> PiecewiseQuadratic(below=2.0, above=2.0).kink  # 2|x|
+    0.0
+    """
 
     lower: Array | float = -math.inf
     upper: Array | float = math.inf
