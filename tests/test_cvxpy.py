@@ -189,3 +189,41 @@ def test_bounds_that_cross_are_infeasible(door):
     for constraints in [x <= -1], [x >= 2, x <= 1], [x[0] == 1, x[0] == 2], [0 * x >= 1]:
         problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), constraints)
         assert (problem.solve(**door), problem.status) == (np.inf, "infeasible")
+
+
+@each_door
+def test_a_constant_that_is_nearly_symmetric(door):
+    t, S, C = cp.Variable(), cp.Variable((2, 2), symmetric=True), np.array([[2, 1 + 1e-6], [1, 2]])
+    assert cp.Problem(cp.Minimize(t), [t * np.eye(2) >> C]).solve(**door) == pytest.approx(3, rel=1e-5)
+    assert cp.Problem(cp.Minimize(cp.trace(S)), [S >> C, S << 2 * C]).solve(**door) == pytest.approx(4, rel=1e-5)
+    assert cp.Problem(cp.Maximize(cp.log_det(C + S) - cp.trace(S))).solve(**door) == pytest.approx(2, rel=1e-5)
+
+
+@each_door
+@pytest.mark.filterwarnings("ignore:.*not DPP")
+def test_a_parameter_inside_a_perspective(door):
+    x, s, q = cp.Variable(), cp.Variable(nonneg=True), cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Maximize(x), [cp.perspective(cp.square(x) + q, s) <= 5, s == 1])
+    for q.value, expected in (1.0, 2), (4.0, 1):
+        assert problem.solve(**door) == pytest.approx(expected, rel=1e-5)
+        assert problem.solution.opt_val == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:.*dimension greater than 2")
+def test_corners_of_the_table():
+    y, W = cp.Variable(2), cp.Variable((2, 3, 3))
+    for objective, expected in [
+        (-np.array([1.0, 0]) @ cp.log(y) + cp.sum_squares(y + 1), 3.871078),
+        (cp.sum(cp.maximum(y, [-np.inf, 0])) + cp.sum_squares(y), -0.25),
+        (cp.sum(cp.trace(W)) + cp.sum_squares(W), -1.5),
+    ]:
+        assert cp.Problem(cp.Minimize(objective)).solve(method="trisplit") == pytest.approx(expected, rel=1e-5)
+    assert cp.Problem(cp.Minimize(cp.sum(y)), [y <= np.inf]).solve(method="trisplit") == -np.inf
+
+
+def test_the_solver_can_be_named_and_is_no_default(rng):
+    problem, _ = lasso(rng)
+    expected = problem.solve()
+    assert problem.solver_stats.solver_name != "TRISPLIT"
+    assert problem.solve(solver="TRISPLIT") == pytest.approx(expected, rel=1e-4)
+    assert problem.solver_stats.solver_name == "TRISPLIT"

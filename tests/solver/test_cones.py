@@ -234,3 +234,36 @@ def test_a_fit_that_cannot_be_as_good_as_asked_is_infeasible(rng):
         result = ts.minimize(objective)
     assert result.status == "infeasible"
     assert ts.verify(objective, result).holds
+
+
+@pytest.mark.filterwarnings("ignore::trisplit.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("target", "cone", "column", "offset", "answer"),
+    [
+        (-30.0, ts.ExponentialCone(), [1, 0, 0], [0, 1, 1e-14], np.log(1e-14)),
+        (1.5, ts.PowerCone(0.5), [0, 0, 1], [1e8, 1e-8, 0], 1.0),
+        (0.02, ts.PowerCone(0.1), [0, 0, 1], [0, 1, 0], 0.0),
+    ],
+)
+def test_a_large_entry_of_a_cone_does_not_hide_a_small_one(target, cone, column, offset, answer):
+    objective = ts.SquaredDistance([target]) + cone.of(np.array(column, float)[:, None], offset)
+    result = ts.minimize(objective, max_iter=200)
+    assert not result.success or result.x == pytest.approx(answer, abs=1e-5)
+    free = ts.minimize(ts.SquaredDistance([target]) + ts.Box(None, None).of(np.ones((3, 1))))
+    assert not ts.verify(objective, free).holds
+
+
+def test_a_chained_comparison_is_refused():
+    total = ts.Linear([1.0, 1])
+    with pytest.raises(TypeError, match="neither true nor false"):
+        1 <= total <= 2  # noqa: B015
+    parts = ts.SquaredDistance([0.0, 0]), total >= 1, total <= 2
+    for objective in sum(parts), ts.Split(parts[1], parts[2], parts[0]):
+        np.testing.assert_allclose(ts.minimize(objective).x, 0.5, atol=1e-5)
+
+
+def test_extremes_of_weights_and_scales():
+    assert ts.minimize(ts.Poisson([[1.0], [1000]], [20.0, 1], [1, 0.0])).x == pytest.approx(np.log(20), rel=1e-4)
+    objective = ts.Linear([-1.0]) + ts.SquaredDistance([0.0]).of([[1e-170]])
+    with pytest.warns(ts.ConvergenceWarning):
+        assert ts.minimize(objective, max_iter=100).ray is None

@@ -40,6 +40,7 @@ def test_a_tight_tolerance_is_met_at_any_scale(scale):
 
 def test_a_wrong_running_gradient_cannot_pass_the_stopping_test(monkeypatch):
     monkeypatch.setattr("trisplit.engines.splitting.engine.running_gradient", lambda h: lambda x: h.gradient(x) + 0.01)
+    monkeypatch.setattr("trisplit.solve.plan.ProximalNewton.supports", lambda _: None)
     with pytest.warns(ts.ConvergenceWarning):
-        result = ts.minimize(ts.LeastSquares(*design()) + ts.L2(0.05), max_iter=400)
+        result = ts.minimize(ts.LeastSquares(*design()) + ts.L1(0.05), max_iter=400)
     assert not result.success

@@ -103,7 +103,7 @@ def jacobian(atom: Any, place: int) -> Jacobian:
     if "Sum" in kinds:
         sums = _places(np.sum(places, axis=atom.axis, keepdims=True).shape)
         return Jacobian(as_csr(_picking(np.broadcast_to(sums, argument.shape), atom.size).T))
-    if "Trace" in kinds or "trace" in kinds:
+    if kinds & {"Trace", "trace"} and argument.ndim == 2:
         return Jacobian(as_csr(np.eye(argument.shape[0]).reshape(1, -1)))
     at_zero = _applied(atom, place, np.zeros(argument.shape), 0.0)
     columns = (_applied(atom, place, 1.0 * (places == entry), 0.0) - at_zero for entry in range(argument.size))

@@ -51,6 +51,10 @@ def _is_elementwise(atom: Any) -> bool:
     )
 
 
+def _is_a_ramp(atom: Any) -> bool:
+    return _is_elementwise(atom) and bool(np.isfinite(_other(atom)).all())
+
+
 def _has_one_axis(atom: Any) -> bool:
     axis = getattr(atom, "axis", None)
     return axis is None or (isinstance(axis, int) and atom.args[0].ndim <= 2)
@@ -171,8 +175,8 @@ _TABLE = {
             _is_elementwise(atom) and varying(atom) == 0 and not atom.args[1].parameters() and _other(atom).min() > 0
         ),
     ),
-    "maximum": Entry(_ramp, _is_elementwise),
-    "minimum": Entry(_ramp, _is_elementwise),
+    "maximum": Entry(_ramp, _is_a_ramp),
+    "minimum": Entry(_ramp, _is_a_ramp),
     "norm1": Entry(_one(lambda atom, w: ts.L1(_compact(_spread(atom, w)))), is_even=True, degree=1),
     "norm_inf": Entry(_norm(ts.MaxNorm), _has_one_axis, True, degree=1),
     "Pnorm": Entry(_norm(ts.L2), lambda atom: _exponent(atom) == 2 and _has_one_axis(atom), True, degree=1),

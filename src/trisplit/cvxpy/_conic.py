@@ -59,8 +59,8 @@ class TRISPLIT(ConicSolver):  # type: ignore[misc]
         return NAME
 
     def __eq__(self, other: object) -> bool:
-        """CVXPY keeps its reduction for as long as the solver stays equal."""
-        return type(other) is type(self)
+        """CVXPY keeps its reduction for as long as the solver stays equal, and skfolio seeks it among names."""
+        return type(other) is type(self) or other == NAME
 
     def __hash__(self) -> int:
         return hash(NAME)

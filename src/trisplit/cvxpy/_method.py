@@ -59,7 +59,7 @@ def _compiled(problem: Any) -> _Compiled:
     if problem.is_mixed_integer() or not problem.is_dcp() or not problem.variables():
         raise UnsupportedError
     known, is_complex = _COMPILED.get(problem), complex2real.accepts(problem)
-    is_lasting = not problem.parameters() or (problem.is_dpp() and not is_complex)
+    is_lasting = problem.is_dpp() and not (is_complex and problem.parameters())
     if known is None or not is_lasting:
         real, from_real = problem if is_lasting else EvalParams().apply(problem)[0], None
         with _without_values(problem):
@@ -130,13 +130,14 @@ def solve(problem: Any, solver: Any = None, warm_start: bool = True, verbose: bo
     has_duals = result.certificate and status != settings.UNBOUNDED
     dual_values = {key: dual(result) for key, dual in duals.items()} if has_duals else {}
     if status in settings.SOLUTION_PRESENT:
-        solution = Solution(
-            status, result.objective, compiled.model.variables.values(result.x), dual_values, statistics
-        )
+        value = (result.objective or 0.0) * (1 if isinstance(problem.objective, cp.Minimize) else -1)
+        solution = Solution(status, value, compiled.model.variables.values(result.x), dual_values, statistics)
     else:
         is_high = (status == settings.INFEASIBLE) == isinstance(problem.objective, cp.Minimize)
         solution = Solution(status, np.inf if is_high else -np.inf, {}, dual_values, statistics)
     problem.unpack(solution if compiled.from_real is None else compiled.from_real(solution))
+    if status in settings.SOLUTION_PRESENT and not np.isfinite(problem.value):  # An atom of no weight, at its pole.
+        problem._value = solution.opt_val
     # CVXPY has no public way for a method to set these.
     problem._solver_stats, problem._compilation_time = SolverStats.from_dict(statistics, NAME), set_up
     return problem.value

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.wraps import symmetric_wrap
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 
 import trisplit as ts
@@ -54,6 +55,15 @@ def _second_order_rows(constraint: Any) -> Any:
     return cp.hstack([_rows(heights), vectors])
 
 
+def symmetric_part(matrix: Any) -> Any:
+    """CVXPY calls a constant symmetric if it is nearly so, and our cone needs it exactly."""
+    if isinstance(matrix, cp.Variable) and matrix.is_symmetric():
+        return matrix
+    if "AddExpression" in kinds_of(matrix) and all(each.shape == matrix.shape for each in matrix.args):
+        return matrix.copy([symmetric_part(each) for each in matrix.args])
+    return (matrix + matrix.T) / 2
+
+
 class Model:
     def __init__(self, problem: Any) -> None:
         self._reduction, self._waiting = Dcp2Cone(), list(problem.constraints)
@@ -88,6 +98,7 @@ class Model:
         if "log_det" in kinds_of(expression) and isinstance(expression.args[0], cp.Variable):
             self._kept_whole.add(expression.args[0].id)
         arguments = [self._as_affine(argument) for argument in expression.args]
+        arguments = [symmetric_wrap(symmetric_part(arguments[0]))] if "log_det" in kinds_of(expression) else arguments
         return (
             expression
             if all(new is old for new, old in zip(arguments, expression.args))
@@ -112,9 +123,9 @@ class Model:
                 if "AddExpression" in kinds_of(matrix)
                 else [matrix]
             )
-            if len(varies) == 1 and isinstance(varies[0], cp.Variable) and matrix.is_symmetric():
+            if len(varies) == 1 and isinstance(varies[0], cp.Variable) and varies[0].is_symmetric():
                 self._kept_whole.add(varies[0].id)
-            expression = matrix if matrix.is_symmetric() else (matrix + matrix.T) / 2
+            expression = symmetric_part(matrix)
         else:
             raise UnsupportedError
         self._constraints.append(_Constraint(constraint, self._as_affine(expression)))

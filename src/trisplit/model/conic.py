@@ -97,7 +97,9 @@ class ConicRows:
         """For each entry of z, the sum over its rows. The curved cones' rows may be left off the end."""
         if self._is_in_order:
             return on_rows
-        sums = np.bincount(self._indices[self.polyhedral], on_rows[self.polyhedral], self._flat)
+        sums = np.bincount(self._indices[self.polyhedral], on_rows[self.polyhedral], self._flat).astype(
+            float, copy=False
+        )
         return np.append(sums, on_rows[self.polyhedral.stop :]) if self.cones else sums
 
     def duals(self, multipliers: Array) -> Array:

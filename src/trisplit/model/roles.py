@@ -38,7 +38,7 @@ class Roles:
         lines = [
             self.g and f"g = {self.g!r}: by its prox; x lies exactly in its domain",
             self.f and f"f = {' + '.join(map(repr, self.f))}: {how}",
-            self.h and f"h = {self.h!r}: by its gradient",
+            self.h is not None and f"h = {self.h!r}: by its gradient",
         ]
         return "\n".join(line for line in lines if isinstance(line, str))
 
@@ -55,7 +55,9 @@ class Subgradient(NamedTuple):
 def each_role(objective: Expression | Split, change: Callable[[Expression], Expression]) -> Expression | Split:
     if not isinstance(objective, Split):
         return change(objective)
-    return Split(*(term and cast(Term, change(term)) for term in (objective.f, objective.g, objective.h)))
+    return Split(
+        *(None if term is None else cast(Term, change(term)) for term in (objective.f, objective.g, objective.h))
+    )
 
 
 def _pieces(parts: Sequence[Part], shape: Shape, role: str) -> list[ProxTerm]:
@@ -94,7 +96,7 @@ def roles_of_parts(parts: Sequence[Part], shape: Shape) -> Roles:
 
 
 def _given_roles(split: Split, shape: Shape) -> tuple[Roles, list[Part]]:
-    split = Split(*(term and cast(Term, trusted(term)) for term in (split.f, split.g, split.h)))
+    split = cast(Split, each_role(split, trusted))
     of_f, of_g, of_h = ([] if term is None else decompose(term, shape) for term in (split.f, split.g, split.h))
     f, g = (
         [ProxTerm(term)] if term is not None and term.smooth and term.proximable else _pieces(parts, shape, role)

@@ -101,7 +101,7 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
     def _checked_penalty(self) -> ts.Term:
         if not isinstance(self.penalty, ts.Term | None):
             raise TypeError(f"penalty must be a term such as trisplit.L1(), or None, not {self.penalty!r}")
-        return self.penalty or self._default_penalty()
+        return self._default_penalty() if self.penalty is None else self.penalty
 
     def _prepared(self, X: Any, y: Array, shares: Array) -> "_Task":
         raise NotImplementedError

@@ -16,6 +16,7 @@ from trisplit.terms.rows import check_one_for_each_row, row_lengths, violation_b
 from trisplit.terms.term import Indicator
 
 _ON_A_FACE = 1e-100  # Of a cone's largest entry.
+_OWN_SHARE = 1e-10  # Of itself, by which an entry may move to meet a cone of three. It covers a projection's error.
 
 
 def _units(rows: Array) -> Array:
@@ -107,6 +108,17 @@ class _ConeOfThree(_VectorCone):
         """The vector b for which bbᵀ is the boundary's curvature times the distance from it."""
         raise NotImplementedError
 
+    def _is_within_reach(self, rows: Array, reach: Array) -> Array:
+        """Whether each row is in the cone once its entries have moved, the best way, by up to their ``reach``."""
+        raise NotImplementedError
+
+    def violation(self, x: Array, slack: Array, tol: float) -> Violation:
+        """The entries may differ in size by any factor, so a row that is near the cone can still be far outside it."""
+        (move, excess), rows = super().violation(x, slack, tol), np.atleast_2d(x)
+        with np.errstate(all="ignore"):
+            is_met = self._is_within_reach(rows, slack + _OWN_SHARE * np.abs(rows))
+        return Violation(move, np.maximum(excess, 2.0 * ~is_met.repeat(3).reshape(x.shape)))
+
     def prox_derivative(self, v: Array, step: StepSize) -> Jacobian:
         """On the curved boundary it is 1 along the ray, 0 along the normal, and in between around the cone."""
         nearest, normal = self._decomposition(np.atleast_2d(v))
@@ -130,6 +142,11 @@ class ExponentialCone(_ConeOfThree):
     def _decomposition(self, rows: Array) -> tuple[Array, Array]:
         nearest, normal = exponential_decomposition(np.ascontiguousarray(rows, float))
         return nearest, normal
+
+    def _is_within_reach(self, rows: Array, reach: Array) -> Array:
+        (x, least, _), (_, most, z) = (rows - reach).T, (rows + reach).T
+        y = np.clip(z / np.e, np.maximum(least, 0), most)  # It makes y·log(z/y) largest.
+        return np.asarray((y >= 0) & (z >= 0) & (x <= np.where(y > 0, y * (np.log(z) - np.log(y)), 0)))
 
     def _bend(self, nearest: Array, normal: Array) -> Array:
         x, y, _ = nearest.T
@@ -166,6 +183,10 @@ class PowerCone(_ConeOfThree):
     def _decomposition(self, rows: Array) -> tuple[Array, Array]:
         nearest, normal = power_decomposition(np.ascontiguousarray(rows, float), self.alpha + np.zeros(len(rows)))
         return nearest, normal
+
+    def _is_within_reach(self, rows: Array, reach: Array) -> Array:
+        x, y, _ = (rows + reach).T
+        return np.asarray(x**self.alpha * y ** (1 - self.alpha) >= np.abs(rows[:, 2]) - reach[:, 2])
 
     def _bend(self, nearest: Array, normal: Array) -> Array:
         x, y, z = nearest.T

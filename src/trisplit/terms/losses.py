@@ -248,7 +248,10 @@ class PredictionLoss(Expression):
         return typical if self.weights is None else weighted(np.full(shape, typical), self.weights)
 
     def value_at(self, x: Array) -> float:
-        return float(weighted(self.loss.values(x, self.target), self.weights).sum(dtype=float))
+        values = self.loss.values(x, self.target)
+        if self.weights is not None and self.loss.curvature == math.inf:
+            values = np.where(self.weights > 0, values, 0.0)  # A row that does not count may overflow.
+        return float(weighted(values, self.weights).sum(dtype=float))
 
     def gradient_at(self, x: Array) -> Array:
         return weighted(self.loss.derivative(x, self.target), self.weights)

@@ -38,6 +38,7 @@ from trisplit.terms.statement import Statement, TermMultiplier
 _FEWEST = 4  # Fewer like terms are as quick apart, where each keeps its own prox and scale.
 _LARGEST_MAP = 2**18  # Entries. A larger map is worth a term of its own, and is not copied.
 _MOST_LAYERS = 2  # Of disjoint slices: as many as the splitting has proximal roles.
+_FOLDED_DECADES = 50  # A scale further from 1 could make a folded weight or bound underflow.
 _OUTSIDE = {BOUNDS: (-math.inf, math.inf), KINKS: (0.0, 0.0, 0.0), PARABOLAS: (0.0, 0.0, 0.0)}  # No term at all.
 
 
@@ -100,7 +101,7 @@ def _on_the_variable(kind: Hashable, arrays: Sequence[Array], positions: Array, 
 def _folded(kind: Hashable, members: Sequence[_Member], K: LinearMap) -> _Stack | None:
     """An entrywise term of a map that only scales and picks entries, as one of the entries themselves."""
     found = single_entries(K.matrix) if kind in _OUTSIDE else None
-    if found is None:
+    if found is None or (np.abs(np.log10(np.abs(found[1][found[1] != 0]))) > _FOLDED_DECADES).any():
         return None
     (columns, scales), (arrays, constant) = found, entrywise_parameters(kind, [member.piece for member in members])
     used = scales != 0
