@@ -147,7 +147,10 @@ def outcomes(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         problem, names = random_model(seed)
-        status, _, duals = _answer(problem, solver="CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9)
+        try:
+            status, _, duals = _answer(problem, solver="CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9)
+        except (ValueError, NotImplementedError):  # CVXPY cannot reduce some atoms beside complex numbers.
+            return seed, names, dict.fromkeys(DOORS, "no verdict")
         value, found = problem.value, {}
         for door, options in DOORS.items():
             ours, _, our_duals = _answer(problem, warm_start=False, time_limit=10, **options)

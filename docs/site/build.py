@@ -15,6 +15,7 @@ import matplotlib
 from sphinx.cmd.build import build_main
 
 import trisplit
+import trisplit.cvxpy
 import trisplit.sklearn
 
 SITE = Path(__file__).resolve().parent
@@ -22,7 +23,7 @@ DOCS, ROOT = SITE.parent, SITE.parent.parent
 CONTENTS = {
     "Start": ["choosing", "switching", "gallery"],
     "Applications": ["portfolio", "completion", "tables", "nearest", "files"],
-    "Any sum of terms": ["minimize", "terms", "own-term", "ecosystem"],
+    "Any sum of terms": ["minimize", "terms", "own-term", "cones", "cvxpy", "ecosystem"],
     "Background": ["method", "paper", "benchmarks", "development"],
 }
 # Each public name goes to the first page that lists a package of its module.
@@ -35,6 +36,7 @@ REFERENCE = {
     "The paper's methods": ["engines"],
     "Files and plots": ["io"],
     "Estimators": ["sklearn"],
+    "CVXPY": ["cvxpy"],
 }
 
 
@@ -45,7 +47,7 @@ def _toctree(caption, pages):
 def _write_reference(source):
     """Returns the pages' names."""
     pages = {title: [f"{title}\n{'=' * len(title)}\n"] for title in REFERENCE}
-    for module in (trisplit, trisplit.sklearn):
+    for module in (trisplit, trisplit.sklearn, trisplit.cvxpy):
         things = [(name, getattr(module, name)) for name in module.__all__]
         for name, thing in sorted(things, key=lambda pair: (isinstance(pair[1], type), pair[0].lower())):
             home = thing.__module__.removeprefix("trisplit.")
