@@ -11,7 +11,8 @@ else:
     # NumPy and SciPy load on first use, so that the command can catch Ctrl-C from its start.
     def __getattr__(name):
         if name == "__all__" or not name.startswith("_"):
-            api = _importlib.import_module("trisplit.api")
+            with _importlib.import_module("trisplit._interrupts").uninterrupted():
+                api = _importlib.import_module("trisplit.api")
             globals().update({public: getattr(api, public) for public in [*api.__all__, "__all__"]})
         if name not in globals():
             raise AttributeError(f"module 'trisplit' has no attribute {name!r}")

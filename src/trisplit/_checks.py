@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike as ArrayLike
 from numpy.typing import NDArray
 
+from trisplit._frames import as_pandas, is_pandas
+
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
 # SciPy and pandas ship no types, so to a type checker these three say no more than their names.
@@ -41,6 +43,7 @@ def as_floats(value: Any, name: str, *, ndim: int | None = None, allow_complex: 
     """Return ``value`` as float64, or as float32 if it already is. It is not copied needlessly."""
     if value is None:
         raise TypeError(f"{name} must be an array of real numbers, not None")
+    value = as_pandas(value)
     if type(value).__module__.startswith("dask.array"):
         value = value.compute()  # NumPy's own conversion would drop a mask.
     if callable(getattr(value, "toarray", None)):
@@ -132,12 +135,6 @@ def function(value: Any, name: str) -> None:
 def square(matrix: Array, name: str) -> None:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} must be a square matrix, but has shape {matrix.shape}")
-
-
-def is_pandas(value: Any) -> bool:
-    """Whether this is a Series or DataFrame, without importing pandas."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, (pandas.Series, pandas.DataFrame))
 
 
 @functools.cache

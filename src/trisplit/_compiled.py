@@ -9,6 +9,8 @@ from typing import ParamSpec, TypeVar
 
 import numpy as np
 
+from trisplit._interrupts import uninterrupted
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -94,8 +96,11 @@ def compiled(loop: Callable[P, R], steps: Callable[..., float] | None = None) ->
                 return loop(*args, **kwargs)
         if False not in versions:
             try:
-                versions[True] = versions.get(True) or _machine_code(loop, strict=steps is not None, cache=True)
-                return versions[True](*args, **kwargs)
+                if True in versions:
+                    return versions[True](*args, **kwargs)
+                with uninterrupted():  # Much of Numba loads only at a first call.
+                    versions[True] = _machine_code(loop, strict=steps is not None, cache=True)
+                    return versions[True](*args, **kwargs)
             except MemoryError:
                 raise
             except Exception:  # A cache that is damaged, or cannot be written, can raise anything.

@@ -99,7 +99,10 @@ def _blas_pools() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-_threads_held = threading.Lock()
+def _is_alone() -> bool:
+    """Whether no other thread of the program is at work. A notebook's own threads are daemons."""
+    main = threading.main_thread()
+    return threading.current_thread() is main and all(each is main or each.daemon for each in threading.enumerate())
 
 
 @contextlib.contextmanager
@@ -113,10 +116,7 @@ def blas_threads(*, keep: str | None) -> Iterator[None]:
     if keep is not None:
         kept = [p for p in pools if f"{keep}.libs" in p.filepath or f"{keep}/.dylibs" in p.filepath]
         pools = [p for p in pools if p not in kept] if kept else []
-    # The setting is process-wide, so only one solve at a time may change and restore it.
-    if not _threads_held.acquire(blocking=False):
-        yield
-        return
+    pools = pools if _is_alone() else []  # The setting holds for the whole process.
     before = [pool.get_num_threads() for pool in pools]
     try:
         for pool in pools:
@@ -125,4 +125,3 @@ def blas_threads(*, keep: str | None) -> Iterator[None]:
     finally:
         for pool, threads in zip(pools, before):
             pool.set_num_threads(threads)
-        _threads_held.release()

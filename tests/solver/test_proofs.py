@@ -267,7 +267,7 @@ def test_the_time_limit_holds_during_a_factorisation(stuck_factorisation, monkey
     assert np.isfinite(result.x).all()
 
 
-def test_ctrl_c_holds_during_a_factorisation(stuck_factorisation):
+def test_ctrl_c_holds_during_a_factorisation(stuck_factorisation, ctrl_c):
     threading.Thread(
         target=lambda: stuck_factorisation.wait(60) and (time.sleep(0.01), _thread.interrupt_main())
     ).start()

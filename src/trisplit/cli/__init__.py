@@ -4,6 +4,7 @@ import gc
 import os
 import signal
 import sys
+import threading
 
 
 def main() -> None:
@@ -19,4 +20,10 @@ def main() -> None:
     gc.freeze()
     gc.enable()
     signal.signal(signal.SIGINT, usual)
-    app(prog_name="trisplit")
+    try:
+        app(prog_name="trisplit")
+    except SystemExit as ending:
+        if any(not each.daemon for each in threading.enumerate()[1:]):  # Nobody needs a factorisation left behind.
+            sys.stderr.flush()
+            os._exit(int(ending.code or 0))
+        raise

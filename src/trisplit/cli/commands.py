@@ -32,7 +32,7 @@ def _root(
 ) -> None:
     """Portfolios, matrix completion, nearest matrices and semidefinite programs, with proved accuracy.
 
-    Exit status: 0 converged, 1 not converged or infeasible, 2 bad input, 130 interrupted.
+    Exit status: 0 converged, 1 not converged or infeasible, 2 bad input, 130 interrupted, 141 closed pipe.
     """
 
 

@@ -24,6 +24,7 @@ from trisplit.problems.completion.model import fitted_of
 
 class Layout(enum.StrEnum):
     TRIPLETS = "triplets"
+    CLICKS = "clicks"
     WIDE = "wide"
 
 
@@ -112,7 +113,7 @@ def complete(
         notice(
             file, "--out holds the fit in every cell; to keep the observed cells and any text, use `trisplit impute`"
         )
-    held_out = test and as_triplets(read_ratings(test, test_hints, layout if layout == "triplets" else None))
+    held_out = test and as_triplets(read_ratings(test, test_hints, None if layout == "wide" else layout))
     if output.out:
         shape = [len(pd.unique(a)) for a in identifiers] if isinstance(data, ts.Ratings) else data.shape
         require_memory(40 * shape[0] * shape[1], f"--out, with all {shape[0]:,} × {shape[1]:,} cells (try --save),")

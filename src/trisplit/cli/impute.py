@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -18,7 +19,7 @@ from trisplit.io.numbers import is_gap
 from trisplit.io.records import Records, read_records
 from trisplit.io.source import notice
 from trisplit.problems.imputation.impute import filled_values, with_estimates, with_marks
-from trisplit.problems.labels import listed
+from trisplit.problems.labels import listed, names_identifiers
 
 _DIGITS = 4  # Of the column's spread, to which an estimate is written as text.
 _SAMPLE = 100  # Cells that show how a column is written.
@@ -35,7 +36,11 @@ def _as_text(records: Records, filled: Array) -> Array:
         spread = float(after.std() or np.abs(after).max() or 1.0) if gaps.any() else 1.0
         places = max(_DIGITS - math.floor(math.log10(spread)), 0)
         places += places == 3  # Three decimals could be taken for thousands.
-        cells[gaps, place] = [f"{value:.{places}f}".replace(".", decimal) + sign for value in after[gaps]]
+        known = dict(zip(before[~gaps].tolist(), cells[~gaps, place]))  # A class or a limit is spelt as it was.
+        cells[gaps, place] = [
+            known.get(exact) or f"{value:.{places}f}".replace(".", decimal) + sign
+            for exact, value in zip(filled[gaps, records.numeric.index(place)].tolist(), after[gaps])
+        ]
     return np.asarray(cells)
 
 
@@ -63,6 +68,12 @@ def _completed(records: Records, filled: Array, out: Path) -> Labelled:
     return pd.DataFrame(columns).set_axis(records.names, axis=1)
 
 
+def _texts(records: Records, exclude: list[str]) -> Iterator[Labelled]:
+    for place, (name, cells) in enumerate(zip(records.names, records.body.cells.T)):
+        if place not in records.numeric and name not in exclude and not names_identifiers(name):
+            yield pd.Series([None if is_gap(cell) else label(cell) for cell in cells], dtype=object)
+
+
 @command
 def impute(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A table with a row for each case, in any units.")],
@@ -86,7 +97,7 @@ def impute(
     if others:
         notice(file, f"{listed(others)}: not quantities, so kept as they are")
     writing.check_fits(output.out, len(records.values), len(records.names) + mark * len(names))
-    filled, errors = filled_values(records.values, names)
+    filled, errors = filled_values(records.values, names, _texts(records, exclude or []))
     report, total = Report(), int(errors["filled"].sum())
     report.add(
         "filled", total, f"{total:,} of {records.values.size:,} cells" + "; give --out to save them" * (not output.out)

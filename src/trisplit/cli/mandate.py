@@ -34,7 +34,10 @@ class RiskName(enum.StrEnum):
 
 
 def fraction(text: str | None, name: str, word: str | None = None) -> Any:
+    """A yearly figure stays text, until the dates are known."""
     try:
+        if text is not None and text.endswith("/year") and math.isfinite(float(text[:-5].removesuffix("%"))):
+            return text
         return text if text in (word, None) else float(text[:-1]) / 100 if text.endswith("%") else float(text)
     except ValueError:
         raise ValueError(
@@ -82,13 +85,15 @@ def _term(demand: str) -> ts.Term:
 class Mandate:
     risk: Annotated[RiskName, flag(_RISK, "target is the paper's mean of (aᵀw − target)².")] = RiskName.VARIANCE
     level: Annotated[str | None, flag(_RISK, "Of cvar and cdar; 0.95 by default.")] = None
-    max_volatility: Annotated[str | None, flag(_RISK, "The highest return under this cap.")] = None
+    max_volatility: Annotated[str | None, flag(_RISK, "The highest return under this cap, such as 1% or 15%/year.")] = (
+        None
+    )
     max_risk: Annotated[str | None, flag(_RISK, "The same, in the units of --risk.")] = None
     risk_aversion: Annotated[float | None, flag(_RISK, "Maximise the mean less this times the risk.")] = None
     benchmark: Annotated[
         str | None, flag(_RISK, "Measure risk against these weights: a file of them, or equal.", metavar="FILE")
     ] = None
-    bounds: Annotated[tuple[float, float], flag(_LIMITS, "For every weight.", metavar="LO HI")] = (0, 1)
+    bounds: Annotated[tuple[str, str], flag(_LIMITS, "For every weight.", metavar="LO HI")] = ("0", "1")
     budget: Annotated[str, flag(_LIMITS, "What the weights add up to; 0 is market-neutral.")] = "1"
     leverage: Annotated[str | None, flag(_LIMITS, "The most that longs and shorts may add up to.")] = None
     group: Annotated[list[str] | None, flag(_LIMITS, "Limit a group's total.", metavar="NAME:LO:HI")] = None
@@ -103,7 +108,7 @@ class Mandate:
         ),
     ] = None
     max_turnover: Annotated[str | None, flag(_LIMITS, "The most that purchases and sales may add up to.")] = None
-    turnover_cost: Annotated[float, flag(_LIMITS, "Added to the objective for each unit traded.")] = 0.0
+    turnover_cost: Annotated[str | None, flag(_LIMITS, "Added to the objective for each unit traded.")] = None
     extra: Annotated[
         list[str] | None, flag(_LIMITS, "A further term, such as SquaredL2:1e-4 or L2Ball:0.3.", metavar="TERM:NUMBER")
     ] = None
@@ -120,11 +125,13 @@ class Mandate:
         """The arguments that need no file."""
         if self.level is not None and self.risk not in (RiskName.CVAR, RiskName.CDAR):
             raise ValueError("--level goes with --risk cvar or cdar")
-        names = "level", "max_volatility", "max_risk", "budget", "leverage", "max_turnover"
+        names = "level", "max_volatility", "max_risk", "budget", "leverage", "max_turnover", "turnover_cost"
         given = {name: fraction(getattr(self, name), f"--{name.replace('_', '-')}") for name in names}
         extra = [_term(demand) for demand in self.extra or ()]
         given |= {"risk": str(self.risk), "extra": sum(extra[1:], extra[0]) if extra else None}
-        return {name: value for name, value in given.items() if value is not None}
+        return {
+            name: value for name, value in given.items() if value is not None and (value or name != "turnover_cost")
+        }
 
     def _benchmark(self, columns: Columns, assets: list[str], hints: Hints, source: Path) -> dict[str, float] | None:
         budget, path = fraction(self.budget, "--budget"), self.benchmark_file
@@ -140,7 +147,7 @@ class Mandate:
     def by_asset(self, columns: Columns, assets: list[str], hints: Hints, source: Path) -> dict[str, Any]:
         """The arguments that need the --assets columns. Notices name ``source``."""
         lower, upper = (
-            pd.Series([columns.get(side, {}).get(asset, bound) for asset in assets], assets)
+            pd.Series([columns.get(side, {}).get(asset, fraction(bound, "--bounds")) for asset in assets], assets)
             for side, bound in zip(("lower", "upper"), self.bounds)
         )
         for name, sizes in (("a cap", upper[upper < math.inf]), ("a holding", columns.get("holding", {}).values())):

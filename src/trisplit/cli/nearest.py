@@ -8,7 +8,7 @@ import pandas as pd
 import typer
 
 import trisplit as ts
-from trisplit._checks import is_pandas
+from trisplit._frames import is_pandas
 from trisplit.cli.report import Report
 from trisplit.cli.shared import Output, Reading, Solving, command
 from trisplit.io import writing

@@ -8,7 +8,8 @@ import pandas as pd
 import typer
 
 import trisplit as ts
-from trisplit._checks import is_pandas, positive
+from trisplit._checks import positive
+from trisplit._frames import is_pandas
 from trisplit.cli.holdings import frontier_report, portfolio_report, trades_table
 from trisplit.cli.mandate import Columns, Mandate, RiskName, for_every_asset, fraction
 from trisplit.cli.report import Report
@@ -101,7 +102,9 @@ def portfolio(
         list[Path],
         typer.Argument(metavar="FILE...", help="Prices or returns. Several files are joined on their dates."),
     ],
-    target: Annotated[str | None, typer.Option(help="The least mean return per period, or 'mean'.")] = None,
+    target: Annotated[
+        str | None, typer.Option(help="The least mean return: per period, as 8%/year, or 'mean'.")
+    ] = None,
     kind: Annotated[Kind | None, typer.Option(help="What FILE holds; percent is returns × 100.")] = None,
     frontier: Annotated[int | None, typer.Option(metavar="N", min=1, help="Trace N efficient portfolios.")] = None,
     max_sharpe: Annotated[bool, typer.Option("--max-sharpe", help="Maximise excess return over risk.")] = False,
@@ -131,7 +134,7 @@ def portfolio(
     outputs = {"--out": (output.out, writing.ARRAYS), "--trades": (trades, writing.TABLES)}
     inputs = [*files, assets, factor_cov, mandate.benchmark_file]
     writing.check_outputs(inputs, outputs | {"--plot": (solving.plot, writing.PLOTS)})
-    rate_column = None if risk_free is None or is_number(risk_free) else risk_free
+    rate_column = None if risk_free is None or is_number(risk_free.removesuffix("/year")) else risk_free
     goals = [target is not None or mandate.risk_aversion is not None, bool(frontier), max_sharpe, risk_parity]
     for clash, message in (
         (
@@ -139,7 +142,7 @@ def portfolio(
             "give one of --target, --frontier, --max-sharpe, --risk-parity; --risk-aversion is as --target",
         ),
         (mandate.risk is RiskName.TARGET and target is None, "--risk target needs --target, such as --target mean"),
-        (max_sharpe and mandate.turnover_cost, "--turnover-cost does not go with --max-sharpe"),
+        (max_sharpe and "turnover_cost" in mandate.figures(), "--turnover-cost does not go with --max-sharpe"),
         (risk_parity and mandate != Mandate(), "--risk-parity fixes the weights, so it takes no limits and no --risk"),
         (trades and frontier, "--trades goes with one portfolio, not with --frontier"),
         (risk_free is not None and not (max_sharpe or rate_column), "a number for --risk-free goes with --max-sharpe"),
@@ -161,10 +164,11 @@ def portfolio(
         read and read.periods_per_year if periods_per_year is None else positive(periods_per_year, "--periods-per-year")
     )
     limits |= mandate.by_asset(columns, names, reading.side_hints(), assets or files[0])
-    given, cost = options | market | limits, mandate.turnover_cost
+    market["periods_per_year"] = year or None
+    given = options | market | limits
     result: Any
     if frontier:
-        result = ts.efficient_frontier(points=frontier, turnover_cost=cost, **given)
+        result = ts.efficient_frontier(points=frontier, **given)
     elif max_sharpe:
         result = ts.max_sharpe(
             risk_free=read.risk_free if rate_column else fraction(risk_free or "0", "--risk-free"), **given
@@ -172,7 +176,7 @@ def portfolio(
     elif risk_parity:
         result = _parity(market, columns, options)
     else:
-        result = ts.markowitz(target=least, risk_aversion=mandate.risk_aversion, turnover_cost=cost, **given)
+        result = ts.markowitz(target=least, risk_aversion=mandate.risk_aversion, **given)
     report, table = (frontier_report if frontier else portfolio_report)(result, year)
     report.add("kind", str(read.kind if read else kind), read and f"{read.kind}; {read.rows_used}")
     report.add("periods_per_year", year, f"{year:g}" if year else None)

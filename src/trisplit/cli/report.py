@@ -39,6 +39,8 @@ _AS_FLAGS = {
     "max_turnover allows": "--max-turnover allows",
     "max_volatility = ": "--max-volatility ",
     "max_risk = ": "--max-risk ",
+    "give periods_per_year": "give --periods-per-year",
+    "nearest_covariance keeps it": "--covariance keeps it",
     "nearest_covariance or nearest_correlation": "`trisplit correlation --covariance` (nearest_correlation in Python)",
 }
 

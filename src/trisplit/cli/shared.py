@@ -21,6 +21,8 @@ from trisplit.io.source import Hints
 from trisplit.solve.options import MAX_ITER, Options
 from trisplit.solve.result import TOL
 
+_CLOSED_PIPE = 141  # What a shell reports of a program that SIGPIPE ended.
+
 
 class MethodName(enum.StrEnum):
     DEFAULT = "default"
@@ -133,7 +135,7 @@ def _exit_status(work: Callable[[], Report], output: Output) -> int:
         return report.exit_status
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
+        return _CLOSED_PIPE
     except (ValueError, TypeError, OSError, MemoryError) as error:
         say(f"error: {str(error) or 'out of memory'}")
         return 2

@@ -75,7 +75,8 @@ class _Dual:
         hessian, gradient = rows @ rows.T + np.diag(self._own + self._damping), levels - limits
         while True:
             direction = np.zeros(len(multipliers))
-            direction[active] = dposv(hessian[np.ix_(active, active)], gradient[active])[1]
+            _, solved, failed = dposv(hessian[np.ix_(active, active)], gradient[active])
+            direction[active] = gradient[active] / hessian.diagonal()[active] if failed else solved
             wrong = (multipliers == 0) & ~fixed & (direction * sides < 0)
             if not wrong.any():
                 return direction, limits, float(direction @ gradient)

@@ -49,6 +49,8 @@ def _unzipped(data: bytes) -> tuple[bytes, str | None]:
         ]
         if len(names) != 1:
             raise ValueError(f"the archive must hold one file, but holds {', '.join(names[:5]) or 'none'}; unzip it")
+        if archive.getinfo(names[0]).header_offset < 0:
+            raise zipfile.BadZipFile
         return archive.read(names[0]), names[0]
 
 
@@ -60,7 +62,7 @@ def unpacked(data: bytes) -> tuple[bytes, str | None]:
                 data = _inflated(data, opened)
                 break
         return _unzipped(data) if data.startswith(b"PK\x03\x04") else (data, None)
-    except (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
+    except (EOFError, OSError, UnicodeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
         raise ValueError("the archive or workbook is damaged or cut short") from None
     except (RuntimeError, NotImplementedError) as error:  # A password, or a rare method of compression.
         raise ValueError(f"the archive cannot be opened ({error}); unzip it") from None

@@ -35,10 +35,13 @@ def read_array(source: Source, bytes_per_cell: int | None) -> Entries:
 
 def _read_npy(source: Source) -> Array:
     stream = io.BytesIO(source.data)
-    version = np.lib.format.read_magic(stream)
-    read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read_header(stream)
+    try:
+        is_first = np.lib.format.read_magic(stream) == (1, 0)
+        read_header = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read_header(stream)
+    except Exception:  # NumPy lets through whatever Python's own parser raises.
+        raise ValueError("its header is damaged or cut short") from None
     if not dtype.hasobject and np.prod(shape, dtype=float) * dtype.itemsize > len(source.data):
-        raise ValueError(f"it declares shape {shape}, but is cut short")
+        raise ValueError(f"it declares shape {shape}, but is damaged or cut short")
     stream.seek(0)
     return np.asarray(np.load(stream, allow_pickle=False))

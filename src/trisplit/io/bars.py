@@ -29,8 +29,8 @@ _OTHERS = re.compile(
     r"|sharesoutstanding|totalnetassets|shrout|permno"
 )
 _IN_NAME = r"(adj(?:usted)?[ ._]?close|adjusted|close|price|open|high|low|volume)"
-_WITH_TICKER = [  # Each with the group that holds the field.
-    (rf"(.+?)[ ._]{_IN_NAME}", 2),
+_WITH_TICKER = [  # Each with the group that holds the field. Joining frames can add a suffix.
+    (rf"(.+?)[ ._]{_IN_NAME}(?:[._](?:\d+|[xy]))?", 2),
     (rf"{_IN_NAME}[ ._](.+)", 1),
     (rf"\('(.+)', '{_IN_NAME}'\)", 2),
     (rf"\('{_IN_NAME}', '(.+)'\)", 1),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from trisplit._checks import Array, Labelled
-from trisplit.io.numbers import is_number
+from trisplit.io.numbers import is_number, narrow
 from trisplit.io.source import Source
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
@@ -37,15 +37,21 @@ _SPELLINGS = [
 
 def _fields(text: str) -> dict[str, Any] | None:
     for spelling in _SPELLINGS:
-        match = spelling.fullmatch(text)
+        match = spelling.fullmatch(narrow(text))
         if match and (match.groupdict().get("name") or "jan").lower() in _MONTHS:
             return match.groupdict()
     return None
 
 
+def _is_a_season(text: str) -> bool:
+    """A year that straddles two, as 2019-20 and 2019/2020 do."""
+    found = re.fullmatch(r"(?:FY ?)?(\d{4})[-–/](\d\d|\d{4})", text)
+    return found is not None and (int(found[1]) + 1) % 100 == int(found[2]) % 100
+
+
 def is_date(text: str) -> bool:
     """By its spelling alone. A number is a date only if its whole column says so."""
-    return not is_number(text) and _fields(text) is not None
+    return not is_number(text) and (_fields(text) is not None or _is_a_season(text))
 
 
 def _with_month(text: str) -> str:
@@ -101,6 +107,8 @@ def _moment(fields: dict[str, Any], year: int, day_first: bool) -> Labelled:
 
 def read_dates(source: Source, texts: list[str], row_numbers: Array) -> tuple[Labelled, bool]:
     """The dates, and whether they are certain. If they are not, at least their order is."""
+    if all(map(_is_a_season, texts)):
+        texts = [text.removeprefix("FY").strip()[:4] + "-07" for text in texts]
     parsed = [_fields(_with_month(text)) or {} for text in texts]
     orders = [source.hints.day_first] if source.hints.day_first is not None else [True, False]
     if not any(fields.get("a") and fields["mark"] != "." for fields in parsed):
@@ -124,12 +132,3 @@ def read_dates(source: Source, texts: list[str], row_numbers: Array) -> tuple[La
     if len(in_order) != 1:
         raise source.error(f"dates such as {texts[0]!r} can be read two ways; give --day-first or --month-first")
     return in_order[0], True
-
-
-def periods_per_year(dates: Labelled) -> float | None:
-    """The usual figure for daily, weekly, monthly, quarterly or yearly dates."""
-    days = np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
-    usual = float(np.median(days))
-    if 0.9 < usual < 1.1:
-        return 365 if (dates.day_of_week >= 5).mean() > 0.2 else 252
-    return next((n for n in (52, 12, 4, 1) if abs(usual * n / 365.25 - 1) < 0.1), None)

@@ -1,7 +1,7 @@
 """One file's prices or returns, with a row for each period in order and a column for each asset."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from trisplit.io.columns import names_dates
 from trisplit.io.dates import is_date, read_dates
 from trisplit.io.gaps import USUAL_CODES
 from trisplit.io.grid import Grid
+from trisplit.io.layouts import Fit, Layout, read_best
 from trisplit.io.long_tables import Pivot, read_long
 from trisplit.io.numbers import plain_numbers
 from trisplit.io.sections import read_grid
@@ -138,6 +139,16 @@ def _from_long(source: Source, long: Pivot) -> History:
     return History(source, long.frame, where, long.dated, "prices" if long.are_prices else None)
 
 
+def _layouts(
+    grid: Grid, layout: str | None, price: str | None, exclude: Sequence[str], of_returns: bool
+) -> Iterator[Layout[History]]:
+    long = None if layout == "wide" else read_long(grid, price, required=layout == "long", of_returns=of_returns)
+    yield Layout.found("a row for each date and asset", long and _from_long(grid.source, long))
+    blocks = dated_blocks(grid)
+    yield Layout.found("assets side by side", _from_blocks(blocks, layout, price) if blocks else None)
+    yield Layout("a column for each asset", Fit.FALLBACK, lambda: _from_wide(grid, layout, price, exclude))
+
+
 def read_history(
     source: Source, layout: str | None, price: str | None, exclude: Sequence[str], *, of_returns: bool
 ) -> History:
@@ -147,14 +158,9 @@ def read_history(
         frame = pd.DataFrame(values, pd.RangeIndex(1, len(values) + 1), [str(j + 1) for j in range(values.shape[1])])
         history = History(source, frame, lambda row, name: f"row {row + 1}, column {name}")
     else:
-        grid = read_grid(source)
-        long = None if layout == "wide" else read_long(grid, price, required=layout == "long", of_returns=of_returns)
-        if long is not None:
-            history = _from_long(source, long)
-        elif blocks := dated_blocks(grid):
-            history = _from_blocks(blocks, layout, price)
-        else:
-            return _from_wide(grid, layout, price, exclude)
+        history = read_best(source, _layouts(read_grid(source), layout, price, exclude, of_returns))
+        if history.excluded:
+            return history
     history.excluded = [name for name in exclude if name in history.frame]
     history.frame = history.frame.drop(columns=history.excluded)
     return history

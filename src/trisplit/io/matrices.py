@@ -1,5 +1,6 @@
 """Square matrices from files."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,9 @@ import pandas as pd
 from trisplit._checks import Array, Labelled, require_memory
 from trisplit.io.arrays import read_array
 from trisplit.io.columns import plain_name
-from trisplit.io.grid import label
-from trisplit.io.printed import from_blocks, from_list, from_statistics, without_stars
+from trisplit.io.grid import Grid, label
+from trisplit.io.layouts import Fit, Layout, read_best
+from trisplit.io.printed import from_blocks, from_list, from_named_rows, from_numbered, from_statistics, without_stars
 from trisplit.io.sections import read_grid, whole_grid
 from trisplit.io.source import Hints, Source
 from trisplit.io.tables import Table, checked_names, read_table
@@ -31,18 +33,34 @@ def _mirrored(source: Source, values: Array, zero_triangle: bool) -> Array:
     return values
 
 
-def _square_table(source: Source) -> Table:
-    grid = from_blocks(source)
+def _labelled_table(grid: Grid | None) -> Table | None:
     if grid is None:
-        whole = whole_grid(source)
-        grid = from_statistics(whole) if len(whole.cells) > whole.cells.shape[1] - 2 > 0 else None
-    if grid is None:
-        ordinary = read_grid(source, whole)
-        if (grid := from_list(ordinary)) is None:
-            return read_table(source, square=True, grid=without_stars(ordinary))
+        return None
     grid = without_stars(grid)
     names = [label(cell) for cell in grid.cells[0, 1:]]
     return Table(grid.part(slice(1, None), slice(1, None)), [names], [label(cell) for cell in grid.cells[1:, 0]], "")
+
+
+def _layouts(source: Source) -> Iterator[Layout[Table]]:
+    yield Layout.found("a printout in blocks", _labelled_table(from_blocks(source)))
+    whole = whole_grid(source)
+    if len(whole.cells) > whole.cells.shape[1] - 2 > 0:
+        yield Layout.found("SPSS's table", _labelled_table(from_statistics(whole)))
+    yield Layout.found("SAS's table", _labelled_table(from_named_rows(whole)))
+    yield Layout.found("a journal's table", _labelled_table(from_numbered(whole)))
+    ordinary = without_stars(read_grid(source, whole))
+    yield Layout.found("a list of cells", _labelled_table(from_list(ordinary)))
+    yield Layout("a table", Fit.FALLBACK, lambda: read_table(source, square=True, grid=ordinary))
+
+
+def _with_empty_edge(values: Array, names: list[str] | None) -> Array:
+    """A triangle with no diagonal and no row labels has an empty first or last row, which looks like no row."""
+    if names is None or values.shape != (len(names) - 1, len(names)):
+        return values
+    lower, upper = (np.pad(values, (edge, (0, 0)), constant_values=np.nan) for edge in ((1, 0), (0, 1)))
+    if np.isnan(lower[np.triu_indices(len(names))]).all():
+        return lower
+    return upper if np.isnan(upper[np.tril_indices(len(names))]).all() else values
 
 
 def _aligned(source: Source, values: Array, rows: list[str], names: list[str]) -> tuple[Array, list[str]]:
@@ -77,10 +95,10 @@ def read_square(path: Path, hints: Hints, *, gaps: bool = False, zero_triangle: 
     if source.is_array:
         values = read_array(source, BYTES_PER_ENTRY)
     else:
-        table = _square_table(source)
+        table = read_best(source, _layouts(source))
         names, rows = checked_names(table, table.names), table.row_labels
-        values = table.numbers()
-        require_memory(BYTES_PER_ENTRY * values.size, f"{path}: a matrix of this size")
+        values = table.numbers() if rows else _with_empty_edge(table.numbers(), names)
+        require_memory(BYTES_PER_ENTRY * values.size, f"{source.path}: a matrix of this size")
     if values.shape[0] != values.shape[1]:
         advice = "; if labels are taken for numbers, give --header or --row-labels" if table else ""
         raise source.error(f"the matrix must be square, but is {values.shape[0]} × {values.shape[1]}{advice}")
@@ -96,7 +114,9 @@ def read_square(path: Path, hints: Hints, *, gaps: bool = False, zero_triangle: 
     unusable = np.isinf(values) | (np.isnan(values) & np.isnan(values.T) & (not gaps))
     if unusable.any():
         i, j = np.argwhere(unusable)[0]
-        place = table.body.place(i, j) if table else f"row {i + 1}, column {j + 1}"
+        place = (
+            table.body.place(i, j) if table and len(table.body.cells) == len(values) else f"row {i + 1}, column {j + 1}"
+        )
         raise source.error(f"{place}: the entry is missing or infinite; a gap is not read as 0")
     values = np.where(np.isnan(values), values.T, values)
     labels = names or rows

@@ -12,25 +12,8 @@ from trisplit._checks import Array
 from trisplit.io.gaps import with_gaps
 from trisplit.io.grid import Grid
 
-_GAPS = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "#n/a n/a",
-    "#na",
-    "<na>",
-    "nan",
-    "null",
-    "none",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    ".",
-}
+_GAPS = {"", "na", "n/a", "n.a.", "#n/a", "#n/a n/a", "#na", "<na>", "nan", "null", "none", "--", *"-–—?."}
+_FULL_WIDTH = {0xFEE0 + code: code for code in range(0x21, 0x7F)}
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _CURRENCY = r"[$€£¥₹₩₺₽]|[A-Z]{1,2}\$"
 _CODE = r"USD|EUR|GBP|CHF|JPY|zł|kr"  # Only with a space, as USD5 may be a name.
@@ -51,8 +34,13 @@ def is_gap(cell: Any) -> bool:
     return isinstance(cell, str) and cell.lower() in _GAPS
 
 
+def narrow(text: str) -> str:
+    """With the full-width digits and signs of East Asian text as ASCII's."""
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
+
+
 def _match(text: str) -> re.Match[str] | None:
-    return _NUMBER.fullmatch(text.replace("−", "-").replace("–", "-").removeprefix("'"))
+    return _NUMBER.fullmatch(narrow(text).replace("−", "-").replace("–", "-").removeprefix("'"))
 
 
 def value_of(text: str, decimal: str) -> float | None:
@@ -139,6 +127,8 @@ def _floats(grid: Grid, names: list[str] | None) -> Array:
         value = math.nan if is_gap(cell) else value_of(cell, decimal) if isinstance(cell, str) else cell
         if value is None or math.isinf(value):
             fault = f"is not a number; correct it, or give --missing {shlex.quote(str(cell))} if it stands for a gap"
+            if re.search(r"\d", str(cell)):  # Calling it a gap would lose what it says.
+                fault = "is not a number, though it holds one; leave only the number in the cell"
             if value is None and is_number(cell):
                 fault = f"does not use the decimal mark {decimal!r} of the other cells; correct it, or give --decimal"
             raise grid.source.error(f"{_first_place(grid, cell, names)}: {cell!r} {fault}")

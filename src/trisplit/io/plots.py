@@ -1,13 +1,13 @@
 """A picture for each kind of result."""
 
 import os
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from trisplit._atomic import replacing
-from trisplit._checks import is_pandas
+from trisplit._errors import ignoring
+from trisplit._frames import is_pandas
 from trisplit.problems.completion.complete import CompletionResult
 from trisplit.problems.completion.model import fitted_of
 from trisplit.problems.nearest.common import NearestResult, changes
@@ -185,7 +185,6 @@ def plot(
     else:
         _residuals(figure.subplots(), result)
     if path is not None:
-        with replacing(path) as file, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
+        with replacing(path) as file, ignoring("Glyph .* missing"):
             figure.savefig(file, dpi=110, format=os.path.splitext(path)[1][1:] or "png")
     return figure

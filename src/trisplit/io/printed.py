@@ -11,10 +11,14 @@ from trisplit.io.long_tables import pivoted
 from trisplit.io.numbers import is_gap, is_number, read_numbers
 from trisplit.io.source import Source
 
-_STARRED = re.compile(r"([-−]?\d*[.,]\d+|1)\s*(\(?\*{1,3}\)?|[†+]|[a-d])(,?[a-d])?")
+_MARKS, _COUNT = r"\s*(?:\(?\*{1,3}\)?|[†+]|[a-d])(?:,?[a-d])?", r"\s*[(\[](?:[Nnp] ?[=<] ?)?<?[\d.,]+[)\]]"
+_STARRED = re.compile(rf"([-−–]?\d*[.,]\d+|1)(?:{_MARKS}(?:{_COUNT})?|{_COUNT}(?:{_MARKS})?)")
 _CHATTER = re.compile(r"\s*([>.] \D.*|[-+|=_\s]*|\(obs=.*\)|\[\d+ rows x .*\])")  # Prompts, rules and counts.
 _LONGEST_PRINTOUT = 2**22  # Characters.
-_VALUE_NAME = re.compile(r"value|r|rho|cor(r(elation)?)?|cov(ariance)?|estimate|freq")
+_VALUE_NAME = re.compile(
+    r"value|estimate|freq|(pearsons?|spearmans?|kendalls?)?(r|rho|tau|cor(r(elation)?)?|cov(ariance)?)?(coef\w*)?(?<=.)"
+)
+_LONGEST_REPORT, _DEEPEST_HEADER = 300, 6  # Rows.
 _WIDEST_LIST = 12  # Columns.
 _MOST_STATISTICS = 6  # That SPSS lists for each variable.
 
@@ -147,13 +151,61 @@ def from_statistics(grid: Grid) -> Grid | None:
     return None
 
 
+def from_named_rows(grid: Grid) -> Grid | None:
+    """SAS: a header of names, and later a row for each of them, among rows of significance, counts or means."""
+    lines = [[label(cell) for cell in row if cell != ""] for row in grid.cells[:_LONGEST_REPORT]]
+    for top, line in enumerate(lines):
+        names = [name for name in line if not re.fullmatch(r"_\w+_|Obs|Variable", name)]
+        if len(set(names)) < max(len(names), 2) or not all(map(is_text, names)):
+            continue
+        rows: dict[str, int] = {}
+        for row, cells in enumerate(lines[top + 1 :], top + 1):
+            name = next((cell for cell in cells[: -len(names)][:3] if cell in names), None)
+            if name is not None and all(map(_is_value, cells[-len(names) :])):
+                rows.setdefault(name, row)
+        others = [row for row in range(top + 1, max(rows.values(), default=0)) if row not in rows.values()]
+        if len(rows) == len(names) and any(_is_value(lines[row][-1].lstrip("<")) for row in others if lines[row]):
+            grid.source.notice("using the first row of each variable, and leaving out the rows between")
+            values: list[list[Cell]] = [list(lines[rows[name]][-len(names) :]) for name in names]
+            return _labelled(grid.source, names, names, values, [grid.row_numbers[rows[name]] for name in names])
+    return None
+
+
+def from_numbered(grid: Grid) -> Grid | None:
+    """APA: the columns are 1, 2, 3, … for the rows, which may also have means, and rows of intervals between them."""
+    for top, line in enumerate(grid.cells[:_DEEPEST_HEADER]):
+        columns = [j for j, cell in enumerate(line) if re.fullmatch(r"\(?\d+[.)]?", label(cell))]
+        if len(columns) < 2 or [label(line[j]).strip("(.)") for j in columns] != [
+            str(i + 1) for i in range(len(columns))
+        ]:
+            continue
+        titles = {
+            row: " ".join(label(c) for c in cells[: min(columns[0], 1 + is_number(cells[0]))])
+            for row, cells in enumerate(grid.cells[top + 1 :], top + 1)
+        }
+        numbered = {
+            row: found for row, title in titles.items() if (found := re.fullmatch(r"\(?(\d+)[.) ]+(\D.*)", title))
+        }
+        names = {row: found[2] for row, found in numbered.items()}
+        if [int(found[1]) for found in numbered.values()] != list(range(1, len(names) + 1)) or not names:
+            names = {row: title for row, title in titles.items() if is_text(title) and grid.filled[row, 1:].any()}
+            names = names if any(map(is_text, line[1:])) else {}
+        if len(names) - len(columns) in (0, 1):
+            grid.source.notice("read as a journal's table, from the columns that are numbered")
+            values = [list(grid.cells[row, columns]) for row in names]
+            labels = list(names.values())
+            return _labelled(grid.source, labels, labels, values, list(grid.row_numbers[list(names)]))
+    return None
+
+
 def without_stars(grid: Grid) -> Grid:
-    starred = {cell: _unstarred(cell) for cell in set(grid.cells[1:, 1:].flat) if _unstarred(cell) != cell}
+    first = int(not all(_is_value(label(cell)) or cell == "" for cell in grid.cells[1:, 0]))  # Labels stay whole.
+    starred = {cell: _unstarred(cell) for cell in set(grid.cells[1:, first:].flat) if _unstarred(cell) != cell}
     if not starred:
         return grid
-    grid.source.notice(f"marks of significance, as in {min(starred)}, are ignored")
+    grid.source.notice(f"marks of significance and counts, as in {min(starred)}, are ignored")
     cells = grid.cells.copy()
-    cells[1:, 1:] = np.frompyfunc(lambda cell: starred.get(cell, cell), 1, 1)(cells[1:, 1:])
+    cells[1:, first:] = np.frompyfunc(lambda cell: starred.get(cell, cell), 1, 1)(cells[1:, first:])
     return Grid(grid.source, cells, grid.row_numbers, grid.column_numbers, grid.delimiter)
 
 

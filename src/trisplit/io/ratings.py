@@ -11,13 +11,14 @@ from trisplit._checks import Array, Labelled
 from trisplit.io.arrays import read_array
 from trisplit.io.columns import is_text
 from trisplit.io.grid import Grid, label
+from trisplit.io.layouts import Fit, Layout, read_best
 from trisplit.io.numbers import is_gap, is_number, read_numbers
 from trisplit.io.sections import read_grid
 from trisplit.io.source import Hints, Source
 from trisplit.io.tables import checked_names, read_table
 from trisplit.io.totals import without_totals
 from trisplit.problems.completion.axis import text_of
-from trisplit.problems.completion.observations import Ratings
+from trisplit.problems.completion.observations import Ratings, counting_column
 
 _USER, _ITEM = "user|customer|member|reviewer", "item|movie|film|product|book|song|track|business|anime|title"
 _ROLES = (  # For each, from the surest name to the least sure. Identifiers are unique, and names may not be.
@@ -63,8 +64,10 @@ def _columns_under(grid: Grid, width: int) -> list[int]:
     """Names that are recognised count. The other roles take the other columns, if that leaves no doubt."""
     names, wanted = [label(cell) for cell in grid.cells[0]], grid.source.hints.columns
     if wanted is not None:
-        if len(wanted) != 3 or not set(wanted) <= set(names):
-            raise grid.source.error(f"--columns takes USER,ITEM,RATING from among {', '.join(names)}")
+        if len(wanted) < width or not set(wanted) <= set(names):
+            raise grid.source.error(
+                f"--columns takes USER,ITEM,RATING, or USER,ITEM for clicks, from among {', '.join(names)}"
+            )
         return [names.index(name) for name in wanted[:width]]
     named = _telling_columns(grid)[:width]
     plain = _plain_names(grid.cells[0])
@@ -105,28 +108,39 @@ def _has_index(grid: Grid) -> bool:
     return counts and bool(grid.filled[1:2000].all()) and _begins_with_triplets(grid.cells[1:2000, 1:])
 
 
-def _looks_like_triplets(grid: Grid) -> bool:
+def _as_triplets(grid: Grid) -> Fit:
     """A wide table has gaps or fractions in its first columns, or it would have nothing to complete."""
     if grid.source.hints.columns or sum(column is not None for column in _named_columns(grid.cells[0])) >= 2:
-        return True
+        return Fit.CERTAIN
     if grid.cells.shape[1] not in (3, 4):
-        if grid.cells.shape[1] > 4 and grid.filled[:2000, :3].all() and _begins_with_triplets(grid.cells[1:2000]):
-            raise grid.source.error("this may be triplets or a wide table; give --layout triplets or wide")
-        return False
+        is_full = grid.cells.shape[1] > 4 and grid.filled[:2000, :3].all()
+        return Fit.FALLBACK if is_full and _begins_with_triplets(grid.cells[1:2000]) else Fit.NONE
     sample = grid.cells[1:][:2000, :2] if len(grid.cells) > 1 else grid.cells[:, :2]
     if any(is_number(cell) and not re.fullmatch(r"-?\d+(\.0*)?", label(cell)) for cell in sample.ravel()):
-        return False
+        return Fit.NONE
     gaps = sum(map(is_gap, sample.ravel()))
     if any(map(is_text, sample[:, 1])) or (gaps <= 0.01 * sample.size and len(set(sample[:, 0])) < len(sample)):
-        if not gaps and len(sample) > 20 and len({tuple(pair) for pair in sample}) < 0.5 * len(sample):
-            raise grid.source.error("this may be triplets or a wide table; give --layout triplets or wide")
-        return True
+        pairs_repeat = not gaps and len(sample) > 20 and len({tuple(pair) for pair in sample}) < 0.5 * len(sample)
+        return Fit.FALLBACK if pairs_repeat else Fit.POSSIBLE
     if gaps or grid.cells[0, 0] == "":
-        return False
+        return Fit.NONE
     one_row_each = len(sample) > 3 and is_text(grid.cells[0, 2])  # Under a header of unknown names.
-    if one_row_each or any(map(is_gap, grid.cells[:2000, 2:].ravel())):
-        raise grid.source.error("this may be triplets or a wide table; give --layout triplets or wide")
-    return True
+    return Fit.FALLBACK if one_row_each or any(map(is_gap, grid.cells[:2000, 2:].ravel())) else Fit.POSSIBLE
+
+
+def _as_clicks(grid: Grid) -> Fit:
+    """Users and items alone; or beside times, under a header that says so."""
+    names, (user, item, rating) = _plain_names(grid.cells[0]), _named_columns(grid.cells[0])
+    if grid.source.hints.columns:
+        return Fit.CERTAIN if len(grid.source.hints.columns) == 2 else Fit.NONE
+    if user is not None and item is not None and rating is None:
+        others = [name for place, name in enumerate(names) if place not in (user, item)]
+        return Fit.CERTAIN if all(re.fullmatch(_NOT_A_ROLE, name) for name in others) else Fit.NONE
+    sample = grid.cells[:2000]
+    if len(names) != 2 or any(map(is_gap, sample.flat)):
+        return Fit.NONE
+    are_codes = all(is_text(cell) or re.fullmatch(r"\d+", label(cell)) for cell in sample.flat)
+    return Fit.POSSIBLE if are_codes and min(len(set(column)) for column in sample.T) < len(sample) else Fit.NONE
 
 
 def _below_header(grid: Grid, width: int) -> tuple[Grid, list[int]]:
@@ -163,7 +177,26 @@ def _triplets(grid: Grid) -> Ratings:
             f"left out {(~rated).sum():,} row(s) with no rating, first row {body.row_numbers[~rated][0]}"
         )
         body, values = body.part(rated), values[rated]
+    grid.source.notice(f"read as {len(values):,} triplets of user, item and rating")
     return Ratings(_identifiers(body, columns[0]), _identifiers(body, columns[1]), values)
+
+
+def _clicks(grid: Grid) -> Ratings:
+    body, columns = _below_header(grid, 2)
+    grid.source.notice(f"read as {len(body.cells):,} clicks, each of a user on an item")
+    return Ratings(_identifiers(body, columns[0]), _identifiers(body, columns[1]), np.ones(len(body.cells)))
+
+
+def _wide_table(grid: Grid) -> Labelled:
+    table = read_table(grid.source, keep_empty=True, grid=grid)
+    frame = _wide(table.numbers(), table.row_labels, checked_names(table, table.names))
+    if (place := counting_column(frame.to_numpy())) is not None:
+        grid.source.notice(
+            f"column {table.body.column_numbers[place]} is the count of each row's ratings, and is left out"
+        )
+        frame = frame.drop(columns=frame.columns[place])
+    grid.source.notice(f"read as a wide table of {frame.shape[0]:,} rows and {frame.shape[1]:,} columns")
+    return frame
 
 
 def _wide(values: Array, rows: list[str] | None = None, columns: list[str] | None = None) -> Labelled:
@@ -193,19 +226,18 @@ def read_ratings(path: Path, hints: Hints, layout: str | None) -> Labelled:
     packed = grid.packed()
     if layout != "wide" and _has_index(packed):
         bare = packed.part(columns=slice(1, None))
-        if layout or _looks_like_triplets(bare):
+        if layout or _as_triplets(bare) > Fit.NONE:
             packed = bare
             source.notice("the first column only numbers the rows, and is left out")
     headers = [row for row in range(min(5, len(packed.cells))) if None not in _named_columns(packed.cells[row])]
     packed = packed.part(slice(headers[0], None)) if headers else packed
-    if layout == "triplets" or (layout is None and _looks_like_triplets(packed)):
-        ratings = _triplets(packed)
-        source.notice(f"read as {len(ratings.values):,} triplets of user, item and rating")
-        return ratings
-    table = read_table(source, keep_empty=True, grid=grid)
-    frame = _wide(table.numbers(), table.row_labels, checked_names(table, table.names))
-    source.notice(f"read as a wide table of {frame.shape[0]:,} rows and {frame.shape[1]:,} columns")
-    return frame
+    layouts = {
+        "clicks": lambda: Layout("clicks", _as_clicks(packed), lambda: _clicks(packed)),
+        "triplets": lambda: Layout("triplets", _as_triplets(packed), lambda: _triplets(packed)),
+        "wide": lambda: Layout("a wide table", Fit.FALLBACK, lambda: _wide_table(grid)),
+    }
+    candidates = (candidate() for name, candidate in layouts.items() if layout in (None, name))
+    return read_best(source, candidates, "give --layout triplets or wide")
 
 
 def as_triplets(data: Labelled) -> Ratings:

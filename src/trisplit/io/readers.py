@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TypeAlias, TypedDict, Unpack
 
 from trisplit._checks import Labelled
+from trisplit._frames import as_pandas, is_foreign, is_pandas
 from trisplit.io.source import Hints, Source
 from trisplit.problems.completion.observations import Ratings
 from trisplit.terms.term import Term
@@ -25,6 +26,14 @@ class Reading(TypedDict, total=False):
     missing: float | str | Iterable[float | str] | None
 
 
+def _input(given: PathLike | Labelled) -> Path | Labelled:
+    if not is_pandas(frame := as_pandas(given)):
+        return Path(given)
+    if frame.empty:
+        raise ValueError("the frame is empty")
+    return frame if frame.ndim == 2 else frame.to_frame()
+
+
 def _several(values: object) -> tuple[str, ...]:
     return (
         ()
@@ -40,7 +49,7 @@ def _hints(reading: Reading, columns: tuple[str, ...] | None = None) -> Hints:
 
 
 def read_returns(
-    path: PathLike | Iterable[PathLike],
+    path: PathLike | Labelled | Iterable[PathLike | Labelled],
     *,
     kind: str | None = None,
     exclude: str | Iterable[str] = (),
@@ -54,7 +63,7 @@ def read_returns(
     Parameters
     ----------
     path
-        One file or several.
+        One file or several. A frame of pandas, polars or Arrow may stand for a file, here and in the other readers.
     kind
         ``"prices"``, ``"returns"``, ``"relatives"`` or ``"percent"``; by default it is recognised.
     exclude, risk_free
@@ -78,7 +87,8 @@ def read_returns(
     """
     from trisplit.io import returns
 
-    paths = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(one) for one in path]
+    is_one = isinstance(path, str | os.PathLike) or is_pandas(path) or is_foreign(path)
+    paths = [_input(one) for one in ([path] if is_one else path)]
     if not paths:
         raise ValueError("path is an empty list")
     read = returns.read_returns(
@@ -89,7 +99,11 @@ def read_returns(
 
 
 def read_ratings(
-    path: PathLike, *, layout: str | None = None, columns: str | Iterable[str] | None = None, **reading: Unpack[Reading]
+    path: PathLike | Labelled,
+    *,
+    layout: str | None = None,
+    columns: str | Iterable[str] | None = None,
+    **reading: Unpack[Reading],
 ) -> Ratings:
     """The observed cells of a file of triplets or of a wide table, as (user, item, rating).
 
@@ -98,9 +112,9 @@ def read_ratings(
     path
         The file.
     layout
-        ``"triplets"`` or ``"wide"``; by default it is recognised.
+        ``"triplets"``, ``"clicks"`` or ``"wide"``; by default it is recognised.
     columns
-        The names of the three columns of triplets.
+        The names of the three columns of triplets, or of the two of clicks.
     **reading
         Hints, as for :func:`read_returns`.
 
@@ -117,13 +131,13 @@ def read_ratings(
     """
     from trisplit.io import ratings
 
-    if layout not in (None, "triplets", "wide"):
-        raise ValueError(f"layout must be triplets or wide, not {layout!r}")
+    if layout not in (None, "triplets", "clicks", "wide"):
+        raise ValueError(f"layout must be triplets, clicks or wide, not {layout!r}")
     names = tuple(name.strip() for name in columns.split(",")) if isinstance(columns, str) else _several(columns)
-    return ratings.as_triplets(ratings.read_ratings(Path(path), _hints(reading, names or None), layout))
+    return ratings.as_triplets(ratings.read_ratings(_input(path), _hints(reading, names or None), layout))
 
 
-def read_matrix(path: PathLike, **reading: Unpack[Reading]) -> Labelled:
+def read_matrix(path: PathLike | Labelled, **reading: Unpack[Reading]) -> Labelled:
     """A square matrix as a frame, with Zᵢⱼ = Zⱼᵢ where only one is given, and NaN where neither is.
 
     Parameters
@@ -148,7 +162,7 @@ def read_matrix(path: PathLike, **reading: Unpack[Reading]) -> Labelled:
 
     from trisplit.io.matrices import read_square
 
-    matrix = read_square(Path(path), _hints(reading), gaps=True, zero_triangle=True)
+    matrix = read_square(_input(path), _hints(reading), gaps=True, zero_triangle=True)
     return (
         matrix if isinstance(matrix, pd.DataFrame) else pd.DataFrame(matrix, *[pd.RangeIndex(1, len(matrix) + 1)] * 2)
     )

@@ -16,11 +16,10 @@ from trisplit.io.grid import Grid, label
 from trisplit.io.numbers import decimal_mark_of, is_gap, read_numbers
 from trisplit.io.sections import read_whole
 from trisplit.io.source import Hints, Source
-from trisplit.io.tables import has_header_of_numbers
-from trisplit.problems.labels import listed
+from trisplit.io.tables import has_header_of_numbers, lacks_its_corner
+from trisplit.problems.labels import listed, names_identifiers
 
 _CODE = r"0\d+|-?\d{16,}"  # Such as 007, or more digits than a quantity has.
-_IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?id)|.*[a-z](Id|ID)")
 
 
 @dataclass
@@ -41,7 +40,7 @@ class Records:
 
 def _has_header(grid: Grid) -> bool:
     """Text above numbers is a name. Without any, the first row is a header if it is pandas' 0, 1, 2, …"""
-    if grid.source.hints.header is not None or grid.source.format == "parquet":
+    if grid.source.hints.header is not None or grid.source.format == "frame":
         return grid.source.hints.header is not False
     body, top = grid.part(slice(1, None)), grid.cells[0]
     kinds = [Column(body, place).kind for place in range(len(top))]
@@ -55,12 +54,28 @@ def _has_header(grid: Grid) -> bool:
     )
 
 
+def _has_codes(cells: list[str]) -> bool:
+    """Whether cells such as PC 1759 stand among whole numbers. One alone may be a misprint."""
+    others = [cell for cell in cells if not (cell.isdigit() or is_gap(cell))]
+    return len(others) > 1 and all(map(is_text, others)) and sum(bool(re.search(r"\d", cell)) for cell in others) > 1
+
+
+def _has_row_names(grid: Grid) -> bool:
+    if not lacks_its_corner(grid.cells[0]) or grid.filled[1:, -1].mean() <= 0.5:
+        return False
+    first = Column(grid.part(slice(1, None)), 0)
+    if len(first.distinct[1]) < len(first.cells) or not (first.is_whole or first.kind is not Kind.NUMBERS):
+        raise grid.source.error("the header has one name too few; name the last column, or give --no-row-labels")
+    return True
+
+
 def _is_quantity(column: Column, place: int) -> bool:
     cells = [cell for cell in column.distinct[1] if isinstance(cell, str)]
     is_code = (
         any(cell.lower() in ("true", "false") for cell in cells)
         or pd.Series(cells, dtype=str).str.fullmatch(_CODE).any()
-        or _IDENTIFIER.fullmatch(column.name or "")
+        or names_identifiers(column.name)
+        or _has_codes(cells)
     )
     is_label = (
         place == 0
@@ -81,6 +96,9 @@ def read_records(path: Path, hints: Hints, exclude: list[str] | None = None) -> 
         has_header = len(grid.cells) > 1 and _has_header(grid)
         if not has_header and hints.header is None:
             source.notice("the first row is read as data; if it is a header, give --header")
+    if has_header and hints.row_labels is not False and _has_row_names(grid):
+        source.notice("the header is one name short, so the first column is taken for row names, as R writes them")
+        grid.cells[0], source.indexed = np.roll(grid.cells[0], 1), True
     body, header = (
         grid.part(slice(int(has_header), None)),
         [label(cell) for cell in grid.cells[0]] if has_header else None,

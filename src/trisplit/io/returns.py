@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from trisplit._checks import Labelled
-from trisplit.io.dates import periods_per_year
 from trisplit.io.history import History, read_history
 from trisplit.io.kinds import checked_rate, holds_rates, kind_of, note_leaps
 from trisplit.io.source import Hints, Source
 from trisplit.problems.labels import listed
+from trisplit.problems.portfolio.units import periods_in_a_year
 
 _LOWEST = {"prices": 1e-300, "relatives": 0.0, "returns": -1.0, "percent": -100.0}
 
@@ -81,7 +81,7 @@ def _joined(histories: list[History], kinds: list[str]) -> Labelled:
         frames.append(frame)
     if all(frame.index.normalize().is_unique for frame in frames):  # Exchanges close at different hours.
         frames = [frame.set_axis(frame.index.normalize()) for frame in frames]
-    spacings = {periods_per_year(frame.index) for frame in frames if len(frame) > 2} - {None, 365}
+    spacings = {periods_in_a_year(frame.index) for frame in frames if len(frame) > 2} - {None, 365}
     if len(spacings) > 1 and kinds[0] != "prices":
         raise histories[0].source.error(
             "the files' returns cover periods of different lengths, so they cannot be joined"
@@ -138,7 +138,7 @@ def read_returns(paths: Sequence[Path], hints: Hints, wishes: Wishes) -> Returns
     used = f"{len(complete):,} of {len(frame):,} rows, {ends[0]} to {ends[1]}"
     joined = f"joined with {len(paths) - 1} more file(s), and " if len(paths) > 1 else ""
     source.notice(f"{joined}read as {kind} of {complete.shape[1] - bool(wishes.risk_free):,} asset(s); using {used}")
-    per_year = periods_per_year(complete.index) if histories[0].dated else None
+    per_year = periods_in_a_year(complete.index) if histories[0].dated else None
     rate, name = None, wishes.risk_free
     if name in complete:
         riskless, complete = complete[name], complete.drop(columns=name)

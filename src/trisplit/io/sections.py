@@ -12,7 +12,7 @@ from trisplit.io.grid import Grid, label
 from trisplit.io.numbers import is_gap, is_number
 from trisplit.io.source import Source
 from trisplit.io.text import text_grid
-from trisplit.io.workbooks import UNSAVED, parquet_grid, workbook_grid
+from trisplit.io.workbooks import UNSAVED, frame_grid, workbook_grid
 
 _DEEPEST_HEADER = 30  # Rows after a break within which a table's numbers begin.
 _LONGEST_LOOK = 2000  # Rows that tell whether a column has numbers.
@@ -23,7 +23,7 @@ _SHORTEST_SERIES = 0.2  # Of the rows. A named column beside the table that ends
 
 
 def _untrimmed(source: Source) -> Grid:
-    grid = {"text": text_grid, "workbook": workbook_grid, "parquet": parquet_grid}[source.format](source)
+    grid = {"text": text_grid, "workbook": workbook_grid, "frame": frame_grid}[source.format](source)
     words = [code for code in source.hints.missing if is_text(code)]
     if words and (found := np.isin(grid.cells.astype(str), words)).any():
         source.notice(f"{', '.join(words)} stands for a gap in {found.sum():,} cell(s)")

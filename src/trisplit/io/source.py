@@ -18,7 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_MAGIC = (b"\x93NUMPY", "npy"), (b"PAR1", "parquet"), (b"PK\x03\x04", "workbook"), (b"\xd0\xcf\x11\xe0", "workbook")
+_MAGIC = (b"\x93NUMPY", "npy"), (b"PAR1", "frame"), (b"PK\x03\x04", "workbook"), (b"\xd0\xcf\x11\xe0", "workbook")
 _ENDINGS = re.compile(r"(\.(csv|tsv|txt|dat|xlsx|xlsm|xls|ods|parquet|npy|mtx|gz|bz2|xz|zip))+$", re.IGNORECASE)
 
 
@@ -56,26 +56,27 @@ def require_package(module: str, extra: str, purpose: str) -> None:
 class Source:
     """A file's contents, unzipped, and its format, which its first bytes tell better than its name."""
 
-    def __init__(self, path: Path, hints: Hints) -> None:
-        self.path, self.hints = path, hints
-        if path.is_dir():
-            raise self.error("this is a folder, not a file")
-        if not path.exists():
-            raise self.error("there is no such file")
-        require_memory(COPIES * path.stat().st_size, f"reading {path}")
-        self.data = path.read_bytes()
+    def __init__(self, given: Path | Labelled, hints: Hints) -> None:
+        """A frame may stand for the file."""
+        self.path, self.hints = given if isinstance(given, Path) else Path("the frame"), hints
+        self.indexed = False  # Whether the format itself says that the first column holds row labels.
+        self.is_french = False  # Whether it comes from Kenneth French's library, which is in percent.
+        self.has_percent_signs = False  # Whether its numbers had them, and so have been divided by 100.
+        self.frame = None if isinstance(given, Path) else given  # Or what a Parquet file holds, with its types.
+        self.text, self.data = "", self._contents() if self.frame is None else b""
+        self.format = self._format() if self.frame is None else "frame"
+
+    def _contents(self) -> bytes:
+        if not self.path.exists() or self.path.is_dir():
+            raise self.error("this is a folder, not a file" if self.path.is_dir() else "there is no such file")
+        require_memory(COPIES * self.path.stat().st_size, f"reading {self.path}")
         try:
-            self.data, member = unpacked(self.data)
+            data, member = unpacked(self.path.read_bytes())
         except ValueError as error:
             raise self.error(str(error)) from None
         if member is not None:
             self.notice(f"reading {member}, the one file in the archive")
-        self.indexed = False  # Whether the format itself says that the first column holds row labels.
-        self.is_french = False  # Whether it comes from Kenneth French's library, which is in percent.
-        self.has_percent_signs = False  # Whether its numbers had them, and so have been divided by 100.
-        self.frame: Labelled = None  # What a Parquet file holds, with its types.
-        self.text = ""
-        self.format = self._format()
+        return data
 
     @property
     def stem(self) -> str:

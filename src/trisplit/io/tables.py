@@ -15,6 +15,7 @@ from trisplit.io.sections import read_grid
 from trisplit.io.source import Source
 from trisplit.io.totals import without_totals
 
+_DEEPEST_HEADER = 3  # Rows, as pandas writes for columns of two levels.
 _FEWEST_YEARS = 5  # Numbers of four digits that count up for so long are years, and not prices.
 _SAMPLE = 200  # Rows against which a header of numbers is held.
 _FEWEST_LABELS = 8  # Whole numbers that rise for so long, beside ratings with gaps, number the rows.
@@ -52,8 +53,7 @@ def _mostly(cells: Array, test: Callable[[Cell], bool]) -> bool:
 
 def _counts_up(cells: Array) -> bool:
     """Whether the cells are 0, 1, 2, … or 1, 2, 3, …, as an index is."""
-    names = [label(cell) for cell in cells]
-    return len(names) >= 3 and any(names == [str(i + first) for i in range(len(names))] for first in (0, 1))
+    return len(cells) >= 3 and any(all(label(c) == str(i) for i, c in enumerate(cells, first)) for first in (0, 1))
 
 
 def _column(grid: Grid, place: int) -> Column:
@@ -70,7 +70,7 @@ def _label_columns(grid: Grid) -> int:
     for place in range(min(3, grid.cells.shape[1] - 1)):
         if _column(grid, place).kind in (Kind.TEXT, Kind.DATES):
             count = place + 1
-        elif place >= count and not _counts_up(grid.cells[1:, place]):
+        elif place >= count and not any(_counts_up(grid.cells[top:, place]) for top in range(1, _DEEPEST_HEADER + 1)):
             break
     return count
 
@@ -125,6 +125,7 @@ def _first_data_row(grid: Grid, labels: int) -> int:
             # Numbers can be names too, such as Tokyo's tickers, under a corner that is no label.
             corner = names_labels(first) and (labels or first) and row + 1 < len(cells)
             corner = corner and (dated or not labels or _may_be_names(first, line[labels:]))
+            corner = corner and line[max(labels - 1, 0)] not in cells[:row, labels:]  # A variable may be named year.
             if not corner and not (dated and row == 0 and not re.search(r"\d", first)):
                 return row
         elif row and not is_gap(first) and not names_labels(first) and all(map(is_gap, line[labels:])):
@@ -160,6 +161,11 @@ def _numbers_are_names(grid: Grid, square: bool) -> bool:
     return _counts_up(first) and label(first[0]) == "0"
 
 
+def lacks_its_corner(header: Array) -> bool:
+    """R names every column but the first, and begins at the left."""
+    return bool(len(header) > 1 and header[-1] == "" and (header[:-1] != "").all())
+
+
 def read_table(source: Source, *, square: bool = False, keep_empty: bool = False, grid: Grid | None = None) -> Table:
     """``keep_empty`` keeps the empty rows and columns inside a table that only position identifies."""
     whole = grid or read_grid(source)
@@ -176,9 +182,9 @@ def read_table(source: Source, *, square: bool = False, keep_empty: bool = False
     above = grid.cells[:start].copy()
     if hints.row_labels is None and not labels and grid.cells.shape[1] > 1:
         labels = int(_first_column_is_labels(grid, start, square))
-    short_header = start and above[-1, -1] == "" and (above[-1, :-1] != "").all()
-    if short_header and not names_labels(label(above[-1, 0])) and (labels or _counts_up(grid.cells[start:, 0])):
-        above[-1], labels = np.roll(above[-1], 1), labels or 1  # R leaves out the corner.
+    is_short = start and lacks_its_corner(above[-1]) and not names_labels(label(above[-1, 0]))
+    if is_short and (labels or _counts_up(grid.cells[start:, 0])):
+        above[-1], labels = np.roll(above[-1], 1), labels or 1
     # Titles that spill into a second cell fill little of their row.
     widths = (above[:, labels:] != "").sum(axis=1)
     headers = [[label(c) for c in row[labels:]] for row, w in zip(above, widths) if w and 7 * w >= widths.max()]
@@ -202,7 +208,8 @@ def _first_column_is_labels(grid: Grid, start: int, square: bool) -> bool:
     """For labels that look like numbers, the corner above them or the shape of the table decides."""
     names = [label(cell) for cell in grid.cells[start:, 0]]
     if square and grid.cells.shape[1] == len(names) + 1:
-        return bool(start) or any(map(is_text, names))
+        has_fractions = any(abs(value_of(name, ".") or 1) < 1 and not name.isdigit() for name in names)
+        return (bool(start) and not has_fractions) or any(map(is_text, names))
     corner = label(grid.cells[start - 1, 0]) if start else "no header"
     whole = all(name.isdigit() for name in names) and len(set(names)) == len(names)
     if whole and not (start or square) and len(names) >= _FEWEST_YEARS and all(len(name) == 4 for name in names):

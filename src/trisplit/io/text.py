@@ -2,13 +2,13 @@
 
 import io
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
 from trisplit._checks import Array, Labelled, require_memory
+from trisplit._errors import ignoring
 from trisplit.io.columns import is_text
 from trisplit.io.grid import Grid, plain
 from trisplit.io.source import Source
@@ -18,6 +18,8 @@ _SAMPLE = 20  # Lines from each end, from which the delimiter is told.
 _LONG = 20_000  # Lines beyond which the speed of reading matters.
 _HEAD = 100  # Lines that are read as text, to take in any preamble and header.
 _EXACT_DIGITS = 15  # Up to this many, pandas' quick conversion rounds correctly.
+_SPACED_NUMBERS = r"[-\d.?]+  +[-\d.?]+ +[-\d.?]+\s"  # At the start of a line, where no other delimiter can be meant.
+_LONGEST_PRINTOUT = 2**24  # Characters.
 _LONGEST_CELL = 5  # Lines that a quoted cell may span.
 
 
@@ -27,7 +29,9 @@ def _delimiter(text: str) -> str:
     ends = [line for line in ends[:-1] + ends[-1].rsplit("\n", 5 * _SAMPLE)[-5 * _SAMPLE :] if line.strip()]
     lines = ends[:_SAMPLE] + ends[_SAMPLE:][-_SAMPLE:]
     sample = [re.sub(r'"[^"]*"', "", line[:20_000]).strip(" ") for line in lines]
-    share = {c: sum(c in line for line in sample) / len(sample) for c in ("\t", "::", ";", "|", ",")}
+    if 2 * sum(bool(re.match(_SPACED_NUMBERS, line)) for line in sample) > len(sample):
+        return " "
+    share = {c: sum(c in line for line in sample) / len(sample) for c in ("\t", "::", ";", "|", ",", "，")}
     most = max(share.values())
     if len({line.count(",") for line in sample}) == 1 < len(sample) and share[","]:
         share = {c: part for c, part in share.items() if c in sample[0]}  # Any other then stands inside the cells.
@@ -44,6 +48,33 @@ def _on_single_lines(text: str) -> str:
                     lines[i : j + 1] = [" ".join(lines[i : j + 1])] + [""] * (j - i)
                     break
     return "\n".join(lines)
+
+
+def _without_markdown(source: Source, text: str) -> str:
+    """The lines keep their numbers."""
+    if len(fences := list(re.finditer(r"(?m)^ *(```|~~~).*", text))) == 2:
+        source.notice("reading what stands inside the Markdown fence")
+        text = "\n" * text.count("\n", 0, fences[0].end()) + text[fences[0].end() : fences[1].start()]
+    if rule := re.search(r"(?m)^(?=.*\|)[ |]*:?-{2,}[-:| ]*\n", text[:_LONG]):
+        text = text[: rule.start()].rstrip("\n") + "\n" + text[rule.end() :]
+    return text
+
+
+def _with_quoted_names(text: str) -> str:
+    """Among columns that spaces align, a name such as Lo 30 ends where its column does, or before a wider space."""
+
+    def quoted(found: re.Match[str]) -> str:
+        header, ends = found[1], [word.end() for word in re.finditer(r"\S+", found[2])]
+        if len(header.split()) < len(ends) or '"' in header or len(ends) < 3:
+            return header
+        is_aligned = set(ends[1:]) <= {word.end() for word in re.finditer(r"\S+", header)}
+        names = [header[a:b] for a, b in zip([0, *ends], ends)] if is_aligned else re.split(r"  +", header.strip())
+        fits = len(names) in (len(ends), len(ends) - 1) and len(header.split()) > len([*filter(str.strip, names)])
+        return " ".join(f'"{name.strip()}"' for name in [""] * (len(ends) - len(names)) + names) if fits else header
+
+    return (
+        re.sub(r"(?m)^( +.*[A-Za-z].*)(?=\n( *\d[-\d. ]+)$)", quoted, text) if len(text) < _LONGEST_PRINTOUT else text
+    )
 
 
 def _width(data: bytes, separator: str) -> int:
@@ -80,7 +111,7 @@ def _typed_grid(source: Source, data: bytes, separator: str, height: int) -> Gri
     types = {j: object for j in range(width) if j not in decimals + words}
     gaps = {"na_filter": True, "keep_default_na": False, "na_values": {j: [""] for j in decimals}}
     try:
-        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+        with ignoring("Columns .* have mixed types"):
             rest = _parsed(source, data, separator, width, height, types, skiprows=_HEAD, float_precision=exact, **gaps)
     except ValueError:
         return None
@@ -107,6 +138,11 @@ def _typed_grid(source: Source, data: bytes, separator: str, height: int) -> Gri
 
 def text_grid(source: Source) -> Grid:
     text, source.text = source.text, ""
+    text = (
+        _without_markdown(source, text)
+        if len(text) < _LONGEST_PRINTOUT and re.search("```|~~~|--", text[:_LONG])
+        else text
+    )
     text = _on_single_lines(text) if '"' in text else text
     text, comments = re.subn(r"(?m)^# (?!\d+[,;\t]).*", "", text) if "#" in text else (text, 0)
     if comments:
@@ -117,6 +153,7 @@ def text_grid(source: Source) -> Grid:
     if not text or text.isspace():
         raise source.error("the file holds no data")
     separator = delimiter = delimiter or _delimiter(text)
+    text = _with_quoted_names(text) if delimiter == " " else text
     if len(delimiter.encode()) > 1:
         text, separator = text.replace(delimiter, "\t"), "\t"
     padded = not text.isascii() or any(space in text for space in {" ", "\t", "\f", "\v"} - {separator})

@@ -1,8 +1,7 @@
-"""A sheet of a workbook, or a Parquet file, as a grid."""
+"""A sheet of a workbook, a Parquet file or a frame, as a grid."""
 
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from trisplit._checks import Array, require_memory
+from trisplit._errors import ignoring
 from trisplit.io.grid import Grid
 from trisplit.io.source import Source, require_package
 
 _BYTES_PER_CELL = 200
+_LARGEST_RECTANGLE = 2 * 10**7  # Cells, at about 100 bytes each.
 _LONGEST_GAP = 100  # Empty rows or columns in a row that can still belong to a table.
 UNSAVED = "a formula with no saved value, in cell "  # What such a cell holds in the grid, before its address.
 
@@ -46,9 +47,27 @@ def _xlsx_sheets(source: Source) -> list[_Sheet]:
     return [_Sheet(s.title, s.sheet_state == "visible", lambda s=s: cells(s.title)) for s in book.worksheets]  # type: ignore[misc]
 
 
+def _check_extent(content: bytes) -> None:
+    """Calamine fills the whole rectangle around an .ods sheet's values, and aborts the process if that does not fit."""
+    row = column = height = width = 0
+    for kind, attributes in re.findall(rb"<table:(table|table-row|(?:covered-)?table-cell)(\s[^>]*|/)?>", content):
+        repeats = int(found[1]) if (found := re.search(rb'-repeated="(\d+)"', attributes)) else 1
+        row = 0 if kind == b"table" else row + repeats * (kind == b"table-row")
+        column = column + repeats if kind.endswith(b"cell") else 0
+        if b"value-type" in attributes:
+            height, width = max(height, row), max(width, column)
+    if height * width > _LARGEST_RECTANGLE:
+        raise MemoryError(f"its values reach row {height:,} and column {width:,}; delete the stray cells far out")
+
+
 def _calamine_sheets(source: Source) -> list[_Sheet]:
     import python_calamine as calamine
 
+    if (
+        source.data.startswith(b"PK")
+        and "content.xml" in (archive := zipfile.ZipFile(io.BytesIO(source.data))).namelist()
+    ):
+        _check_extent(archive.read("content.xml"))
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(source.data))
 
     def cells(name: str) -> dict[tuple[int, int], object]:
@@ -80,12 +99,13 @@ def workbook_grid(source: Source) -> Grid:
         *(("openpyxl", "excel", "reading Excel") if is_xlsx else ("python_calamine", "excel", "reading .xls and .ods"))
     )
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")
+        with ignoring(module="openpyxl"):
             cells = _chosen(source, (_xlsx_sheets if is_xlsx else _calamine_sheets)(source))
+    except MemoryError as error:
+        raise source.error(str(error)) from None
     except Exception as error:  # The libraries let through whatever their zip and XML readers raise.
         raise source.error(
-            f"this is not a readable workbook; it may be damaged, or have a password ({error})"
+            f"this is not a readable workbook; it may be damaged or cut short, or have a password ({error})"
         ) from None
     if isinstance(cells, str) or not cells:
         raise source.error(cells or "the sheet is empty")  # type: ignore[arg-type]
@@ -105,12 +125,13 @@ def _with_short_gaps(used: Array) -> Array:
     )
 
 
-def parquet_grid(source: Source) -> Grid:
-    require_package("pyarrow", "parquet", "reading Parquet")
-    try:
-        frame = pd.read_parquet(io.BytesIO(source.data))
-    except (OSError, ValueError) as error:
-        raise source.error(f"this is not a readable Parquet file ({error})") from None
+def frame_grid(source: Source) -> Grid:
+    if (frame := source.frame) is None:
+        require_package("pyarrow", "parquet", "reading Parquet")
+        try:
+            frame = pd.read_parquet(io.BytesIO(source.data))
+        except Exception as error:  # pandas trusts the metadata, and fails on bad ones in many ways.
+            raise source.error(f"this Parquet file is damaged or cut short ({error})") from None
     header = [list(frame.columns.get_level_values(level)) for level in range(frame.columns.nlevels)]
     body = frame.to_numpy(object)
     source.indexed = frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame)))

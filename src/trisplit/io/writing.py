@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import math
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import BinaryIO
 import numpy as np
 import pandas as pd
 
-from trisplit._atomic import real_path, replacing
+from trisplit._atomic import is_pipe, real_path, replacing
 from trisplit._checks import Labelled
 from trisplit.io.numbers import is_number
 from trisplit.io.source import require_package
@@ -33,9 +34,12 @@ def check_outputs(inputs: Iterable[Path | None], outputs: dict[str, tuple[Path |
         folder, name = real_path(path).parent, path.name.lower()
         faults = [
             *((_same_file(path, other), f"would overwrite {role}") for other, role in taken),
-            (path.exists() and not path.is_file(), "is a folder or a device, not a file"),
+            (path.exists() and not (path.is_file() or is_pipe(path)), "is a folder or a device, not a file"),
             (not folder.is_dir(), "is in a folder that does not exist"),
-            (not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)), "is read-only"),
+            (
+                not (is_pipe(path) or os.access(folder, os.W_OK)) or (path.exists() and not os.access(path, os.W_OK)),
+                "is read-only",
+            ),
             (bool(endings) and not name.endswith(endings), f"must end in one of {', '.join(endings)}"),
         ]
         for found, fault in faults:
@@ -67,11 +71,13 @@ def _write_excel(file: BinaryIO, rows: Iterable[Iterable[object]]) -> None:
     sheet = book.create_sheet("trisplit")
 
     def cell(value: Labelled) -> Labelled:
-        if not isinstance(value, str):
+        is_text = isinstance(value, str)
+        if not (is_text or (isinstance(value, float) and math.isfinite(value))):
             return None if pd.isna(value) else value
-        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
-        text.data_type = "s"
-        return text
+        # Left to itself, openpyxl writes 16 digits, and a float needs 17.
+        written = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value) if is_text else repr(float(value)))
+        written.data_type = "s" if is_text else "n"
+        return written
 
     try:
         for row in rows:

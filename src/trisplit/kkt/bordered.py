@@ -77,7 +77,9 @@ class BorderedKKT(KKTSolver):
         for k, products in enumerate(self._diagonals):
             bands[k, : len(band) - k] = products @ row_weights[self._short]
         bands[0] = (1 + _NUDGE) * (bands[0] + diagonal[band])
-        factor = dpbtrf(bands, lower=True)[0]
+        factor, failed = dpbtrf(bands, lower=True)
+        if failed:
+            return super()._factorise(weights, regularisation)
 
         roots, long_roots = np.sqrt(row_weights[self._thick]), np.sqrt(row_weights[self._long])[:, None]
         rows, (long_border, long_band) = self._rows * roots[:, None], (part * long_roots for part in self._long_rows)
@@ -93,7 +95,9 @@ class BorderedKKT(KKTSolver):
         corner[:size, size:] += long_border.T
         corner[size:, size:] -= np.eye(len(long_band))
         lengths = np.sqrt(np.abs(corner.diagonal()) + np.append(diagonal[border], np.ones(len(long_band))))
-        lu, pivots, _ = dgetrf(corner / lengths / lengths[:, None])
+        lu, pivots, failed = dgetrf(corner / lengths / lengths[:, None])
+        if failed:
+            return super()._factorise(weights, regularisation)
 
         def inverse(right: Array) -> Array:
             forward = dtbtrs(factor, right[band], uplo="L")[0]

@@ -6,6 +6,7 @@
 KᵀWK is never formed: it would fill in, and square the condition number.
 """
 
+import contextlib
 import math
 from collections.abc import Sequence
 
@@ -145,9 +146,11 @@ class SparseKKT(KKTSolver):
             else:
                 self._solver.update(upper, upper=True)
 
-        self.clock.run(factorise, self.cost)
+        with contextlib.suppress(RuntimeError):  # A first factorisation reports a zero pivot, and an update does not.
+            self.clock.run(factorise, self.cost)
         solver, padding = self._solver, np.zeros(upper.shape[0] - size)
-        assert solver is not None
+        if solver is None or not (np.abs(solver.factors()[1]) > 0).all():
+            return super()._factorise(weights, regularisation)
         # It cannot pivot, so it may lose digits.
         return lambda right: solver.solve(np.concatenate([right, padding]))[:size], False
 

@@ -53,7 +53,8 @@ class Clock:
             except Exception as error:
                 errors.append(error)
 
-        thread = threading.Thread(target=attempt, daemon=True)
+        # It is no daemon, as compiled code that returns while the interpreter shuts down aborts the process.
+        thread = threading.Thread(target=attempt, daemon=False)
         thread.start()
         while not (results or errors):
             self.check()

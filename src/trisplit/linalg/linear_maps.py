@@ -354,7 +354,10 @@ def largest_eigenvalue(apply: Callable[[Array], Array], shape: Shape) -> float:
 
 
 def lanczos(apply: Callable[[Array], Array], shape: Shape, tol: float = 1e-5, steps: int = _LANCZOS_STEPS) -> float:
-    """The top eigenvalue of a PSD operator, from below. It stops once a step gains less than ``tol``."""
+    """The top eigenvalue of a PSD operator, from below. It stops once a step gains less than ``tol``.
+
+    SciPy's ``eigsh`` fails on an operator that is 0 or has one column, and takes twice the products on a small one.
+    """
     vector = np.random.default_rng(0).standard_normal(shape)
     vector /= norm(vector)
     previous = np.zeros(shape)
@@ -364,7 +367,8 @@ def lanczos(apply: Callable[[Array], Array], shape: Shape, tol: float = 1e-5, st
         image = apply(vector)
         diagonal[step] = dot(image, vector)
         image = image - diagonal[step] * vector - couplings[step] * previous
-        before, top = top, float(dsterf(diagonal[: step + 1], couplings[1 : step + 1])[0][-1] if step else diagonal[0])
+        values, failed = dsterf(diagonal[: step + 1], couplings[1 : step + 1]) if step else (diagonal[:1], 0)
+        before, top = top, top if failed else float(values[-1])
         couplings[step + 1] = norm(image)
         if not couplings[step + 1] > _BREAKDOWN * top or (step >= 10 and top - before <= tol * top):
             break

@@ -1,9 +1,17 @@
 """Matching pandas labels by name."""
 
+import re
 from collections.abc import Collection
 from typing import Any
 
-from trisplit._checks import is_pandas
+from trisplit._frames import as_vector, is_pandas, with_labels
+
+_IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?id|unnamed: 0)|.*[a-z](Id|ID)")
+
+
+def names_identifiers(name: object) -> bool:
+    """Whether a column of this name holds codes, however much they look like numbers."""
+    return bool(_IDENTIFIER.fullmatch(str(name)))
 
 
 def listed(labels: Collection[Any], most: int = 5) -> str:
@@ -30,6 +38,7 @@ def is_default_index(labels: Any) -> bool:
 
 def square_in_order(matrix: Any, labels: Any, name: str) -> Any:
     """A frame with its rows and columns in the order of ``labels``. Anything unlabelled goes by position."""
+    matrix = with_labels(matrix)
     if labels is None or not is_pandas(matrix) or matrix.ndim != 2:
         return matrix
     for axis in ("columns", "index"):
@@ -41,6 +50,7 @@ def square_in_order(matrix: Any, labels: Any, name: str) -> Any:
 
 
 def vector_in_order(vector: Any, labels: Any, name: str) -> Any:
+    vector = as_vector(vector)
     if labels is None or not is_pandas(vector) or vector.ndim != 1:
         return vector
     require_same(vector.index, labels, name)

@@ -4,11 +4,14 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from trisplit._checks import Array, MatrixLike, positive
+from trisplit._errors import ConvergenceWarning, DataWarning, recast, warn
 from trisplit.problems.imputation.components import Components
 from trisplit.problems.imputation.filler import Filler, fit_filler
+from trisplit.problems.labels import listed
+from trisplit.sklearn._input import FitWarning, validated
 from trisplit.solve.options import MAX_ITER
 
 
@@ -45,9 +48,14 @@ class CompletionImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator): 
         return tags
 
     def fit(self, X: MatrixLike, y: object = None) -> Self:
-        X = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan")
+        X = validated(self, X, dtype=np.float64, ensure_all_finite="allow-nan")
         penalty = None if self.penalty is None else positive(self.penalty, "penalty")
-        self._filler = filler = fit_filler(X, {"tol": self.tol, "max_iter": self.max_iter}, penalty, self.standardize)
+        if len(empty := np.flatnonzero(np.isnan(X).all(axis=0))):
+            names = listed(self.get_feature_names_out()[empty])
+            warn(f"{names}: with no observed value, there is nothing to go by, and gaps become 0", DataWarning)
+        with recast(ConvergenceWarning, FitWarning):
+            filler = fit_filler(X, {"tol": self.tol, "max_iter": self.max_iter}, penalty, self.standardize)
+        self._filler = filler
         self.mean_, self.scale_ = filler.mean, filler.scale
         self.components_, self.penalty_, self.n_iter_ = filler.components
         self.rmse_: Array | None = None if filler.errors is None else filler.errors[0]
@@ -56,7 +64,7 @@ class CompletionImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator): 
 
     def transform(self, X: MatrixLike) -> Array:
         check_is_fitted(self)
-        filled: Array = validate_data(
+        filled: Array = validated(
             self, X, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan", reset=False, copy=True
         )
         # An imputer that was pickled with the low-rank model alone has only the public attributes.

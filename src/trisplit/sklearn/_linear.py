@@ -7,16 +7,16 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 import trisplit as ts
 from trisplit._checks import Array, Shape, non_negative, non_negative_array
 from trisplit._errors import warn
 from trisplit.linalg.clock import Clock
+from trisplit.sklearn._input import FitWarning, validated
 from trisplit.solve.minimize import solve
 from trisplit.solve.options import MAX_ITER, Options
 from trisplit.solve.result import was_interrupted
@@ -54,10 +54,6 @@ class _Design(NamedTuple):
         """The coefficients, with a row for each feature, and the intercept."""
         coefficients = x[: self.features]
         return coefficients, (x[self.features] if len(x) > self.features else 0) - self.means @ coefficients
-
-
-class FitWarning(ts.ConvergenceWarning, ConvergenceWarning):  # type: ignore[misc]
-    """A fit did not converge. A filter for either library's warning catches it."""
 
 
 class _Task(NamedTuple):
@@ -137,7 +133,7 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
 
     def _scores(self, X: Any) -> Array:
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=_FLOATS, reset=False)
+        X = validated(self, X, accept_sparse=("csr", "csc"), dtype=_FLOATS, reset=False)
         return np.asarray(X @ self.coef_.T + self.intercept_)
 
 
@@ -177,7 +173,7 @@ class SplitRegressor(RegressorMixin, _LinearModel):  # type: ignore[misc]
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=_FLOATS, y_numeric=True, multi_output=True)
+        X, y = validated(self, X, y, accept_sparse=("csr", "csc"), dtype=_FLOATS, y_numeric=True, multi_output=True)
         if self.loss not in ("squared", "huber"):
             raise ValueError(f'loss must be "squared" or "huber", not {self.loss!r}')
         return self._fit(X, y, self._shares(sample_weight, X.shape[0]))
@@ -232,7 +228,7 @@ class SplitClassifier(ClassifierMixin, _LinearModel):  # type: ignore[misc]
         return ts.SquaredL2()
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=_FLOATS)
+        X, y = validated(self, X, y, accept_sparse=("csr", "csc"), dtype=_FLOATS)
         check_classification_targets(y)
         if self.loss not in ("logistic", "squared_hinge"):
             raise ValueError(f'loss must be "logistic" or "squared_hinge", not {self.loss!r}')

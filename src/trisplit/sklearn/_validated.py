@@ -13,7 +13,8 @@ import trisplit as ts
 from trisplit._checks import Array, count, non_negative_array, positive
 from trisplit._errors import warn
 from trisplit.linalg.clock import Clock
-from trisplit.sklearn._linear import FitWarning, SplitClassifier, SplitRegressor, _LinearModel, _Task
+from trisplit.sklearn._input import FitWarning
+from trisplit.sklearn._linear import SplitClassifier, SplitRegressor, _LinearModel, _Task
 from trisplit.solve.options import MAX_ITER
 
 _FOLD_TOL = 1e-3  # The folds' fits only rank the weights, and differ from each other by far more.

@@ -7,6 +7,7 @@ import numpy as np
 
 from trisplit._checks import Array, Labelled
 from trisplit._errors import DataWarning, warn
+from trisplit._frames import as_pandas
 from trisplit.problems.completion.features import Encoding
 
 _LOOKED_AT = 20  # Unseen identifiers that are compared with the known ones by their text.
@@ -61,6 +62,7 @@ class Axis:
 
     def positions(self, wanted: Labelled) -> Array:
         """Where each identifier stands, in the shape of ``wanted``; −1 for an unseen one."""
+        wanted = as_pandas(wanted)
         if isinstance(self.identifiers, np.ndarray):
             numbers = np.asarray(wanted)
             if numbers.size and numbers.dtype.kind not in "iuf":

@@ -18,6 +18,7 @@ from trisplit.problems.completion.model import CompletedMatrix, CompletionModel,
 from trisplit.problems.completion.observations import (
     Observations,
     identifiers_of,
+    labels_in,
     observations_from,
     warn_of_values_outside,
 )
@@ -173,7 +174,10 @@ def complete_matrix(
     options = Options.of(keywords)
     penalty = None if penalty is None else positive(penalty, "penalty")
     given = (row_features, "row_features"), (column_features, "column_features")
-    tables = [None if table is None else as_table(table, name) for table, name in given]
+    tables = [
+        None if table is None else as_table(table, name, labels_in(data, axis))
+        for axis, (table, name) in enumerate(given)
+    ]
     names = _candidates(prior, penalty is not None or not biases, options, any(t is not None for t in tables))
     rows, columns = (None if table is None else table.index for table in tables)
     observed = observations_from(data, (rows, columns))

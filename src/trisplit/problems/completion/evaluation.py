@@ -1,11 +1,9 @@
 """How a model does on held-out ratings, beside the simplest rivals."""
 
-import warnings
-
 import numpy as np
 
 from trisplit._checks import Array, MatrixLike
-from trisplit._errors import DataWarning
+from trisplit._errors import DataWarning, recast
 from trisplit.problems.completion.axis import Axis, Expectation
 from trisplit.problems.completion.fitted import Fitted
 from trisplit.problems.completion.observations import Baseline, identifiers_of, observations_from
@@ -16,7 +14,7 @@ _LIKED = 0.75  # Of the way up the scale: 4 on a scale from 1 to 5.
 
 
 def biases_alone(data: MatrixLike, bounds: tuple[float, float] | None) -> Fitted:
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # The fit has given them.
+    with recast(DataWarning, None):  # The fit has given them.
         observed = observations_from(data)
     cells, baseline = observed.cells, Baseline.of(observed.cells, True)
     rows, columns = (

@@ -6,22 +6,38 @@ from typing import Any
 
 import numpy as np
 
-from trisplit._checks import Array, Labelled, is_pandas, real_array
+from trisplit._checks import Array, Labelled, real_array
 from trisplit._errors import DataWarning, warn
-from trisplit.problems.labels import listed, require_unique
+from trisplit._frames import as_pandas, has_default_index, is_pandas
+from trisplit.problems.labels import listed, names_identifiers, require_unique
 
 _MOST_LEVELS = 50  # Of one column of text; the commonest are kept.
+_MOST = 0.8
 _FEWEST = 2  # A level that stands only once says nothing about any other row.
 SEPARATOR = "|"  # Between several levels in one cell, as in Comedy|Drama.
 
 
-def as_table(features: Labelled, name: str) -> Labelled:
+def _identifying_column(table: Labelled, known: Labelled) -> str | None:
+    """One of distinct values that is named as identifiers are, or holds most of the ``known`` ones."""
+    for title, column in table.items():
+        if column.is_unique and column.notna().all() and column.dtype.kind in "iuO" and table.shape[1] > 1:
+            is_first_text = known is None and title == table.columns[0] and column.dtype.kind == "O"
+            if names_identifiers(title) or is_first_text or (known is not None and known.isin(column).mean() > _MOST):
+                return str(title)
+    return None
+
+
+def as_table(features: Labelled, name: str, known: Labelled = None) -> Labelled:
     """A frame with the identifiers as its index. Those of an array are its positions."""
     import pandas as pd
 
-    if not is_pandas(features):
+    if not is_pandas(features := as_pandas(features)):
         return pd.DataFrame(real_array(features, name, ndim=2, allow_nan=True)).rename(columns=str)
     table = pd.DataFrame(features).rename(columns=str).infer_objects()
+    if has_default_index(table) and (key := _identifying_column(table, known)) is not None:
+        table = table.set_index(key)
+    elif known is not None and not table.index.isin(known).any():
+        warn(f"{name}: none of its identifiers, such as {listed(table.index, 3)}, is in the data", DataWarning)
     require_unique(table.index, name)
     require_unique(table.columns, f"the header of {name}")
     for column in table.columns[[dtype.kind in "mM" for dtype in table.dtypes]]:

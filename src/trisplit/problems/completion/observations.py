@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from trisplit._checks import Array, Entries, Labelled, MatrixLike, is_pandas, real_array
+from trisplit._checks import Array, Entries, Labelled, MatrixLike, real_array
 from trisplit._errors import DataWarning, warn
-from trisplit.problems.labels import require_unique
+from trisplit._frames import as_pandas, is_pandas, with_labels
+from trisplit.problems.labels import listed, names_identifiers, require_unique
 
 _MIXED_UNITS = 20  # Ratings of one kind never differ this much in size from column to column.
 _SAMPLE, _FEWEST_CELLS = 1000, 8  # Rows that are looked at, and the cells that show a column's size.
@@ -85,6 +86,38 @@ def identifiers_of(data: Observations) -> tuple[Labelled, Labelled]:
     return (rows, columns) if data.row_labels is None else (data.row_labels[rows], data.column_labels[columns])
 
 
+def _plain(identifiers: Labelled) -> Labelled:
+    """Categories count by their values, as they sort by their codes otherwise."""
+    column = as_pandas(identifiers)
+    return np.asarray(column) if str(getattr(column, "dtype", "")) == "category" else column
+
+
+def labels_in(data: MatrixLike, axis: int) -> Labelled:
+    """The distinct identifiers of the rows or the columns, if the data have any."""
+    import pandas as pd
+
+    if isinstance(data, Ratings):
+        return pd.Index(_plain((data.rows, data.columns)[axis]), tupleize_cols=False).unique()
+    return frame.axes[axis] if is_pandas(frame := with_labels(data)) and frame.ndim == 2 else None
+
+
+def counting_column(table: Array) -> int | None:
+    """A first or last column that only counts the cells in each row, as some published tables have."""
+    others = np.count_nonzero(~np.isnan(table), axis=1) - 1
+    return next((j for j in (0, table.shape[1] - 1) if np.ptp(others) > 1 and (table[:, j] == others).all()), None)
+
+
+def _warn_of_other_columns(table: Array, names: Labelled) -> None:
+    if (place := counting_column(table)) is not None:
+        warn(
+            f"the column {names[place]} is the count of the cells in each row, and is fitted too; drop it", DataWarning
+        )
+    elif codes := [name for name in names if isinstance(name, str) and names_identifiers(name)]:
+        warn(f"{listed(codes)} seem(s) to hold identifiers, and is fitted too; make it the index", DataWarning)
+    else:
+        _warn_of_mixed_units(table)
+
+
 def _from_triplets(
     data: Ratings, described: tuple[Labelled, Labelled]
 ) -> tuple[Array, Array, Array, Labelled, Labelled]:
@@ -94,7 +127,7 @@ def _from_triplets(
     for name, identifiers, others in zip(("rows", "columns"), (data.rows, data.columns), described):
         if len(identifiers) != len(values):
             raise ValueError(f"{name} has {len(identifiers)} entries, but values has {len(values)}")
-        codes, labels = pd.factorize(pd.Index(identifiers, tupleize_cols=False), sort=True)
+        codes, labels = pd.factorize(pd.Index(_plain(identifiers), tupleize_cols=False), sort=True)
         if codes.min() < 0:
             raise ValueError(f"{name} lacks an identifier at position {int(codes.argmin())}")
         if others is not None:
@@ -148,7 +181,7 @@ def warn_of_values_outside(values: Array, lower: float, upper: float) -> None:
 
 def observations_from(data: MatrixLike, described: tuple[Labelled, Labelled] = (None, None)) -> Observations:
     """``described`` are the rows and the columns that have features. They stay, even if they have no cell."""
-    row_labels = column_labels = None
+    data, row_labels, column_labels = with_labels(data), None, None
     if isinstance(data, Ratings):
         rows, columns, values, row_labels, column_labels = _from_triplets(data, described)
         shape = len(row_labels), len(column_labels)
@@ -158,12 +191,15 @@ def observations_from(data: MatrixLike, described: tuple[Labelled, Labelled] = (
         stored, shape = data.tocoo(), data.shape
         values = real_array(stored.data, "data", allow_nan=True) if stored.nnz else np.zeros(0)
         seen = ~np.isnan(values)
+        if data.format == "bsr" and data.blocksize != (1, 1) and not values.all():
+            warn("the zeros in a BSR matrix's blocks are taken as padding; to observe zeros, give CSR", DataWarning)
+            seen &= values != 0
         rows, columns, values = (a if seen.all() else a[seen] for a in (stored.row, stored.col, values))
     else:
         if is_pandas(data) and data.ndim == 2 and "rating" in map(str.lower, map(str, data.columns[2:4])):
             warn("data has a column named rating; for triplets, pass Ratings(users, items, ratings)", DataWarning)
         table = real_array(data, "data", ndim=2, allow_nan=True)
-        _warn_of_mixed_units(table)
+        _warn_of_other_columns(table, data.columns if is_pandas(data) else range(table.shape[1]))
         if is_pandas(data):
             row_labels, column_labels = data.index, data.columns
             require_unique(row_labels, "the index of data")

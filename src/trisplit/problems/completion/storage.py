@@ -131,8 +131,11 @@ def read(path: str | os.PathLike[str]) -> Fitted:
     with open(path, "rb") as file:
         try:
             if not zipfile.is_zipfile(file):
-                raise ValueError("it is not a zip archive, or is cut short")
+                raise ValueError("it is not a zip archive, or is damaged or cut short")
             file.seek(0)
             return _fitted(np.load(file, allow_pickle=False))
-        except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile) as error:
-            raise ValueError(f"{os.fspath(path)} cannot be read as a trisplit model: {error}") from None
+        except MemoryError:
+            raise
+        except Exception as error:  # The zip and .npy readers raise errors of many kinds.
+            cause = error if type(error) is ValueError else f"it is damaged or cut short ({error})"
+            raise ValueError(f"{os.fspath(path)} cannot be read as a trisplit model: {cause}") from None

@@ -1,12 +1,11 @@
 """A low-rank model of the columns, by matrix completion."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from trisplit._checks import Array
-from trisplit._errors import DataWarning
+from trisplit._errors import DataWarning, recast
 from trisplit._linalg import svd
 from trisplit.problems.completion.complete import complete_matrix
 from trisplit.solve.options import Keywords
@@ -39,7 +38,7 @@ def fit_components(table: Array, penalty: float | None, keywords: Keywords) -> C
     count = np.count_nonzero(~np.isnan(table))
     if not count:
         return Components(table[:0], penalty or 1.0, 0)
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # Empty rows and columns are ordinary here.
+    with recast(DataWarning, None):  # Empty rows and columns are ordinary here.
         result = complete_matrix(
             table, penalty=penalty or (1.0 if count < _FEWEST_CELLS else None), biases=False, **keywords
         )

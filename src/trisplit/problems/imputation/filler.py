@@ -12,6 +12,7 @@ from trisplit._checks import Array
 from trisplit._linalg import blas_threads, dot, norm
 from trisplit.problems.imputation.components import Components, fit_components
 from trisplit.problems.imputation.gaussian import Gaussian, fit_gaussian
+from trisplit.problems.imputation.ranges import Ranges
 from trisplit.solve.options import Keywords
 
 _SHRINKAGES = 0.3 * 0.2 ** np.arange(8)
@@ -32,15 +33,19 @@ class Filler:
     gaussian: Gaussian | None = None
     share: float = 0.0  # Of the Gaussian's estimate in the mix.
     errors: Array | None = None  # For each column, the held-out RMSE of this filler and of the mean.
-    floor: Array | None = None
+    ranges: Ranges | None = None
 
     def fill(self, table: Array) -> Array:
         """The estimates, in every cell."""
-        standard = (table - self.mean) / self.scale
+        standard = ((table if self.ranges is None else self.ranges.evened(table)) - self.mean) / self.scale
         estimates = (1 - self.share) * self.components.fill(standard) if self.share < 1 else 0.0
         if self.gaussian is not None and self.share:
             estimates = estimates + self.share * self.gaussian.fill(standard)
-        return np.asarray(np.maximum(self.mean + self.scale * estimates, -np.inf if self.floor is None else self.floor))
+        return self.in_units(estimates)
+
+    def in_units(self, standard: Array | float) -> Array:
+        values = np.asarray(self.mean + self.scale * standard)
+        return values if self.ranges is None else self.ranges.possible(values)
 
 
 def _moments(table: Array) -> tuple[Array, Array]:
@@ -64,12 +69,13 @@ def _missing_together(gaps: Array) -> dict[int, Array]:
 
 
 class _Folds:
-    def __init__(self, table: Array) -> None:
+    def __init__(self, table: Array, helpers: int) -> None:
         """What is held out is as hard to fill as a gap: a row's cells go apart, unless they go missing together."""
         rng, seen = np.random.default_rng(0), ~np.isnan(table)
         folds = (rng.random(table.shape).argsort(axis=1) + rng.integers(_FOLDS, size=(len(table), 1))) % _FOLDS
-        accompanied = seen & (seen.sum(axis=1, keepdims=True) > 1)
-        usable = accompanied if accompanied.any() else seen
+        wanted = seen & (np.arange(table.shape[1]) < table.shape[1] - helpers)
+        accompanied = wanted & (seen.sum(axis=1, keepdims=True) > 1)
+        usable = accompanied if accompanied.any() else wanted
         count = min(math.ceil(_HELD_OUT * _FOLDS / usable.sum()), _FOLDS)
         self.held = [np.flatnonzero(usable & (folds == fold)) for fold in range(count)]
         self.tables = [table.copy() for _ in self.held]
@@ -85,10 +91,18 @@ class _Folds:
     def gathered(self, tables: list[Array]) -> Array:
         return np.concatenate([table.take(held) for table, held in zip(tables, self.held)])
 
-    def rmse_by_column(self, estimates: Array, width: int) -> Array:
-        counts = np.bincount(self.columns, minlength=width)
-        squares = np.bincount(self.columns, (estimates - self.truth) ** 2, width)
+    def rmse_by_column(self, estimates: list[Array], truth: Array) -> Array:
+        counts = np.bincount(self.columns, minlength=truth.shape[1])
+        misses = self.gathered(estimates) - self.gathered([truth] * len(estimates))
+        squares = np.bincount(self.columns, misses**2, truth.shape[1])
         return np.asarray(np.sqrt(squares / np.where(counts, counts, np.nan)))
+
+    def placed(self, estimates: Array) -> list[Array]:
+        """The inverse of :meth:`gathered`, with 0 in the other cells."""
+        tables = [np.zeros(table.shape) for table in self.tables]
+        for table, held, own in zip(tables, self.held, np.split(estimates, np.cumsum([*map(len, self.held)]))):
+            table.flat[held] = own
+        return tables
 
     def best_gaussian(self) -> tuple[float, Gaussian, Array]:
         """The shrinkage falls until the error rises."""
@@ -103,8 +117,8 @@ class _Folds:
         return tried[-1]
 
 
-def _validate(filler: Filler, standard: Array) -> None:
-    folds, (height, width) = _Folds(standard), standard.shape
+def _validate(filler: Filler, given: Array, standard: Array, helpers: int) -> None:
+    folds, (height, width) = _Folds(standard, helpers), standard.shape
     penalty = filler.components.penalty * math.sqrt(1 - 1 / _FOLDS)
     estimates = folds.gathered([fit_components(table, penalty, _ROUGH).fill(table) for table in folds.tables])
     if width <= min(height, _WIDEST_GAUSSIAN):
@@ -114,22 +128,26 @@ def _validate(filler: Filler, standard: Array) -> None:
             max(dot(difference, folds.truth - estimates) / (dot(difference, difference) or 1.0), 0.0), 1.0
         )
         filler.gaussian, estimates = fit_gaussian(standard, shrinkage, start), estimates + filler.share * difference
-    means = folds.gathered([_moments(table)[0] + np.zeros(table.shape) for table in folds.tables])
-    filler.errors = filler.scale * np.array([folds.rmse_by_column(values, width) for values in (estimates, means)])
+    means = [_moments(np.where(np.isnan(table), np.nan, given))[0] + np.zeros(given.shape) for table in folds.tables]
+    ours = [filler.in_units(table) for table in folds.placed(estimates)]
+    unit = np.fmax.reduce(np.abs(given), axis=0, initial=np.finfo(float).tiny)  # Squares must not overflow.
+    errors = [folds.rmse_by_column([table / unit for table in tables], given / unit) for tables in (ours, means)]
+    filler.errors = unit * np.array(errors)
 
 
-def fit_filler(table: Array, keywords: Keywords, penalty: float | None = None, standardize: bool = True) -> Filler:
-    """With a ``penalty`` it is the low-rank model alone, and nothing is held out."""
-    mean, spread = _moments(table)
+def fit_filler(
+    table: Array, keywords: Keywords, penalty: float | None = None, standardize: bool = True, helpers: int = 0
+) -> Filler:
+    """With a ``penalty`` it is the low-rank model alone. The last ``helpers`` columns only inform the others."""
+    ranges = Ranges.of(table) if penalty is None and standardize else None
+    evened = table if ranges is None else ranges.evened(table)
+    mean, spread = _moments(evened)
     scale = np.where(standardize & (spread > _CONSTANT * np.abs(mean)), spread, 1.0)
     most = max(_MOST_CELLS // table.shape[1], _LEAST_ROWS) if penalty is None else len(table)
     rows = np.random.default_rng(0).permutation(len(table))[:most] if len(table) > most else slice(None)
-    standard = (table[rows] - mean) / scale
+    standard = (evened[rows] - mean) / scale
     with blas_threads(keep="numpy"):
-        filler = Filler(mean, scale, fit_components(standard, penalty, keywords))
-        if penalty is None and standardize and np.count_nonzero(~np.isnan(standard)) >= _FOLDS:
-            _validate(filler, standard)
-    if penalty is None and standardize:
-        # Lengths, masses and counts are never negative, and a column that never is may well be one of them.
-        filler.floor = np.where((table < 0).any(axis=0), -np.inf, 0.0)
+        filler = Filler(mean, scale, fit_components(standard, penalty, keywords), ranges=ranges)
+        if ranges is not None and np.count_nonzero(~np.isnan(standard[:, : table.shape[1] - helpers])) >= _FOLDS:
+            _validate(filler, table[rows], standard, helpers)
     return filler

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from trisplit._checks import Array, count, is_pandas, real_array, require_memory, square
+from trisplit._checks import Array, count, real_array, require_memory, square
 from trisplit._errors import DataWarning, warn
+from trisplit._frames import is_pandas, with_labels
 from trisplit._linalg import DOUBLE, ROUNDING, SINGLE, blas_threads, dot, norm
 from trisplit.engines.splitting.map import Operators, Start, State
 from trisplit.engines.step import Step
@@ -59,6 +60,7 @@ class SquareInput:
     """A user's square matrix: as given, symmetrised, and its labels."""
 
     def __init__(self, matrix: Any, *, allow_nan: bool = False) -> None:
+        matrix = with_labels(matrix)
         require_memory(BYTES_PER_ENTRY * math.prod(getattr(matrix, "shape", ())), "a matrix of this size")
         self.labels = None
         if is_pandas(matrix) and matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]:

@@ -4,13 +4,16 @@ from typing import Unpack
 
 import numpy as np
 
-from trisplit._checks import Array, MatrixLike, is_pandas, non_negative, non_negative_array, real_array
+from trisplit._checks import Array, MatrixLike, non_negative, non_negative_array, real_array
+from trisplit._errors import DataWarning, warn
+from trisplit._frames import as_vector, is_pandas
 from trisplit.problems.labels import square_in_order, vector_in_order
 from trisplit.problems.nearest.common import NearestResult, SquareInput
 from trisplit.problems.nearest.repair import Repair
 from trisplit.solve.driver import Run
 from trisplit.solve.options import Keywords, Options, shows_options
 
+_OTHER_UNITS = 1.5  # Rounding or stress does not move a correlation's diagonal by this factor.
 _ROLES = "g = PSD\nf = FixedEntries\nh = SquaredDistance"
 
 
@@ -35,7 +38,7 @@ def _weights(weights: MatrixLike, source: SquareInput) -> Array | float:
     missing = np.isnan(source.symmetric)
     if weights is None:
         return 1.0 - missing if missing.any() else 1.0
-    if is_pandas(weights):
+    if is_pandas(weights := as_vector(weights)):
         weights = (vector_in_order if weights.ndim == 1 else square_in_order)(weights, source.labels, "weights")
     array = non_negative_array(weights, "weights").astype(float)
     if array.shape not in (missing.shape, missing.shape[:1]):
@@ -43,6 +46,17 @@ def _weights(weights: MatrixLike, source: SquareInput) -> Array | float:
     if array.ndim == 2 and not np.allclose(array, array.T, rtol=1e-9, atol=0):
         raise ValueError("weights must be symmetric")
     return np.where(missing, 0, np.outer(array, array) if array.ndim == 1 else 0.5 * (array + array.T))
+
+
+def _warn_of_other_units(matrix: Array) -> None:
+    """A diagonal that is not 1 is legal. With entries that its roots explain, the matrix is seldom meant so."""
+    diagonal = matrix.diagonal()
+    if not (diagonal > 0).all() or np.abs(np.log(diagonal)).max() < np.log(_OTHER_UNITS):
+        return
+    if (diagonal == 100).all():
+        warn("matrix has 100 on its diagonal, so it looks like per cent; divide it by 100", DataWarning)
+    elif not (np.abs(matrix) > _OTHER_UNITS * np.sqrt(np.outer(diagonal, diagonal))).any():
+        warn("matrix looks like a covariance, as its diagonal is far from 1; nearest_covariance keeps it", DataWarning)
 
 
 def _repair(
@@ -94,6 +108,7 @@ def nearest_correlation(
     """
     options = Options.of(keywords)
     source = SquareInput(matrix, allow_nan=True)
+    _warn_of_other_units(source.symmetric)
     weights = _weights(weights, source)
     x, run, violation = _repair(source, source.symmetric, fixed, weights, min_eigenvalue, options)
     return source.result(x, run, options, _ROLES, weights, violation)

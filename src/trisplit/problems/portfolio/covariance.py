@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.blas import dger
 
-from trisplit._checks import Array, Labelled, MatrixLike, is_pandas, non_negative_array, number, real_array, square
+from trisplit._checks import Array, Labelled, MatrixLike, non_negative_array, number, real_array, square
 from trisplit._errors import DataWarning, warn
+from trisplit._frames import is_pandas, with_labels
 from trisplit._linalg import DOUBLE, dot, eigh, eigvalsh
 from trisplit.linalg.convexity import is_semidefinite
 from trisplit.linalg.curvature import Curvature, DenseCurvature, FactoredCurvature
@@ -62,7 +63,7 @@ class FactorModel:
     factor_cov: MatrixLike = None
 
     def _curvature(self, labels: Labelled) -> Curvature:
-        loadings, factors = self.loadings, None
+        loadings, factors = with_labels(self.loadings), None
         if is_pandas(loadings) and loadings.ndim == 2:
             require_unique(loadings.columns, "loadings")
             require_same(loadings.index, labels, "loadings")

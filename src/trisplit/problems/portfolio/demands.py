@@ -8,7 +8,9 @@ import numpy as np
 
 from trisplit._checks import Array, Labelled, non_negative, number
 from trisplit._errors import DataWarning, InfeasibleError, warn
+from trisplit._frames import is_pandas, with_labels
 from trisplit.engines.active_set.pivots import CONFLICT
+from trisplit.problems.labels import listed
 from trisplit.problems.portfolio.conflicts import apart
 from trisplit.problems.portfolio.limits import Limit, Limits
 from trisplit.problems.portfolio.market import Market
@@ -43,6 +45,8 @@ def _bounds(market: Market, bounds: Labelled, budget: float) -> tuple[Array, Arr
             return np.full(market.size, float(low)), np.full(market.size, float(high))
     if bounds is None:
         bounds = None, None
+    if is_pandas(table := with_labels(bounds)) and table.ndim == 2 and table.shape[1] == 2:  # A row for each asset.
+        bounds = table.iloc[:, 0], table.iloc[:, 1]
     if isinstance(bounds, str | Mapping) or not hasattr(bounds, "__len__"):
         raise TypeError(_PAIR)
     pairs = len(bounds) == market.size and all(np.shape(pair) == (2,) for pair in bounds)
@@ -96,7 +100,10 @@ def _ranges(market: Market, kind: str, ranges: Ranges | None) -> Iterator[tuple[
             row = np.zeros(market.size)
             row[market.positions(demand[0], what)] = 1
         else:
-            row = market.per_asset(demand[0], what, 0.0)
+            row = market.per_asset(demand[0], what, math.nan)
+            if absent := [market.name(asset) for asset in np.flatnonzero(np.isnan(row)).tolist()]:
+                warn(f"{what} has no coefficient for {listed(absent)}, so 0 is taken", DataWarning)
+            row = np.nan_to_num(row)
         unit = float(np.abs(row).max()) or 1.0
         yield Limit(kind, name, unit), row / unit, least / unit, most / unit
 

@@ -7,14 +7,15 @@ from typing import Unpack
 import numpy as np
 
 from trisplit._checks import Array, ArrayLike, Labelled, MatrixLike, count, real_array
+from trisplit._errors import OutOfTimeError
 from trisplit._linalg import dot
 from trisplit.problems.portfolio.goal import Solution
 from trisplit.problems.portfolio.keywords import DEFAULTS, PortfolioKeywords, mandate_from
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.mandate import Mandate
-from trisplit.solve.driver import warn_unless_converged
+from trisplit.solve.driver import Run, warn_unless_converged
 from trisplit.solve.options import shows_keywords
-from trisplit.solve.result import Result
+from trisplit.solve.result import Result, Status
 
 _SHORT_OF_THE_EDGE = 1e-4  # Of the range of returns.
 
@@ -61,6 +62,14 @@ class Walk:
         return limits, self._last
 
 
+def _even_targets(mandate: Mandate, walk: Walk, lowest: float, points: int) -> Array:
+    top = mandate.highest_return()
+    # Unlimited shorting has no best return, so the frontier then spans that of the assets.
+    highest = lowest + float(np.ptp(walk.mean)) if top is None else -top.objective
+    highest -= _SHORT_OF_THE_EDGE * (highest - lowest) * walk.ends_steeply
+    return np.linspace(min(lowest, highest), highest, points)
+
+
 @shows_keywords(*DEFAULTS)
 def efficient_frontier(
     returns: MatrixLike = None,
@@ -93,24 +102,24 @@ def efficient_frontier(
     """
     mandate = mandate_from(returns, keywords)
     market, options = mandate.market, mandate.solver.options
-    walk, solver, found = Walk(mandate), mandate.solver, []
+    walk, solver, found = Walk(mandate), mandate.solver, list[Solution]()
+    levels = np.zeros(1)
     with mandate.threads():
-        if targets is None:
-            count(points, "points")
-            found.append(walk.at(-math.inf)[1])
-            lowest, top = dot(walk.mean, found[0].weights), mandate.highest_return()
-            # Unlimited shorting has no best return, so the frontier then spans that of the assets.
-            highest = lowest + float(np.ptp(walk.mean)) if top is None else -top.objective
-            highest -= _SHORT_OF_THE_EDGE * (highest - lowest) * walk.ends_steeply
-            levels = np.linspace(min(lowest, highest), highest, points)
-        else:
-            levels = np.array(real_array(targets, "targets", ndim=1), float)
-            solver.inside(mandate.with_target(float(levels.max())))
         try:
+            if targets is None:
+                count(points, "points")
+                found.append(walk.at(-math.inf)[1])
+                levels[0] = dot(walk.mean, found[0].weights)
+                levels = _even_targets(mandate, walk, levels[0], points)
+            else:
+                levels = np.array(real_array(market.calendar.figures(targets, "targets"), "targets", ndim=1), float)
+                solver.inside(mandate.with_target(float(levels.max())))
             while len(found) < len(levels) and not solver.halted:
                 found.append(walk.at(float(levels[len(found)]))[1])
         except KeyboardInterrupt:
             solver.interrupt()
+        except OutOfTimeError:
+            solver.failure = Run(Status.TIME_LIMIT, "Reached the time limit", [])
     levels = levels[: len(found)]
     weights = np.array([solution.weights for solution in found]).reshape(len(found), market.size)
     gaps = np.array([solution.gap if solution.proved else math.inf for solution in found])

@@ -16,19 +16,20 @@ class PortfolioKeywords(Keywords, total=False):
     mean: Labelled
     cov: MatrixLike
     shrinkage: float | str
+    periods_per_year: float | None
     bounds: Labelled
-    budget: float
+    budget: float | str
     groups: Ranges | None
     exposures: Ranges | None
-    leverage: float | None
+    leverage: float | str | None
     holdings: Labelled
     turnover_cost: Labelled
-    max_turnover: float | None
+    max_turnover: float | str | None
     risk: str
-    level: float
+    level: float | str
     benchmark: Labelled
-    max_volatility: float | None
-    max_risk: float | None
+    max_volatility: float | str | None
+    max_risk: float | str | None
     extra: Term | None
 
 
@@ -36,6 +37,7 @@ class Estimates(NamedTuple):
     mean: Labelled = None
     cov: MatrixLike = None
     shrinkage: float | str = 0.0
+    periods_per_year: float | None = None
 
 
 DEFAULTS = Estimates, Demands, Attitude
@@ -48,4 +50,8 @@ def mandate_from(returns: MatrixLike, keywords: PortfolioKeywords) -> Mandate:
         given[_HOLDER.get(name, -1)][name] = value
     estimates, demands, attitude, options = given
     checked = Options.of(options)  # First, since it starts the clock.
-    return Mandate(market_from(returns, *Estimates(**estimates)), Demands(**demands), Attitude(**attitude), checked)
+    market = market_from(returns, *Estimates(**estimates))
+    demands, attitude = (
+        {name: market.calendar.figures(value, name) for name, value in part.items()} for part in (demands, attitude)
+    )
+    return Mandate(market, Demands(**demands), Attitude(**attitude), checked)

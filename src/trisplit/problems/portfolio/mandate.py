@@ -1,11 +1,14 @@
 """Everything that the portfolio functions are told, checked and put together."""
 
 import contextlib
+import math
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from trisplit._checks import Array, Labelled, number, positive
+from trisplit._errors import DataWarning, OutOfTimeError, warn
 from trisplit._linalg import blas_threads
 from trisplit.problems.portfolio.demands import Demands, limits_from
 from trisplit.problems.portfolio.goal import Cap, Goal, Solution, UnboundedError
@@ -20,6 +23,8 @@ from trisplit.terms.term import Term
 
 _RISKS = ("variance", "cvar", "cdar", "mad", "semivariance", "worst")
 _TOP, _FINEST = 1e-2, 1e-11  # Of tol, and at the least: the accuracy of the top of a frontier.
+_NO_WEIGHTS = 5  # Times the budget. No portfolio's weights add up to that.
+_NEVER_BINDS = 1.5  # Times the volatility of the riskiest asset.
 _THREADED = 90  # Assets. Below it no BLAS call is threaded, and changing the threads would cost more than the solve.
 
 
@@ -69,7 +74,9 @@ class Mandate:
 
     def __init__(self, market: Market, demands: Demands, attitude: Attitude, options: Options) -> None:
         self.market, self.limits = market, limits_from(market, demands)
-        self.measure, self.variance = _measures(market, attitude.risk, attitude.level, attitude.benchmark)
+        is_equal = isinstance(attitude.benchmark, str) and attitude.benchmark == "equal"
+        benchmark = self.limits.budget / market.size if is_equal else attitude.benchmark
+        self.measure, self.variance = _measures(market, attitude.risk, attitude.level, benchmark)
         self.holdings = None if demands.holdings is None else market.per_asset(demands.holdings, "holdings", 0.0)
         self.has_benchmark, extra = attitude.benchmark is not None, _extra_terms(attitude.extra, market.size)
         self.goal = Goal({self.measure: 1.0}, np.zeros(market.size), self.limits.costs, extra, self._caps(attitude))
@@ -78,6 +85,27 @@ class Mandate:
             raise TypeError("with a cap on volatility or semivariance, every term of extra needs its value")
         self._targeted: Limits | None = None
         self.solver = Solver(options, self._earlier_weights(options))
+        self._warn_of_other_units(attitude)
+
+    def _warn_of_other_units(self, attitude: Attitude) -> None:
+        limits, market = self.limits, self.market
+        for name, weights in ("holdings", self.holdings), ("benchmark", self.has_benchmark and self.variance.benchmark):
+            if isinstance(weights, np.ndarray) and abs(total := weights.sum()) > _NO_WEIGHTS * max(
+                abs(limits.budget), 1
+            ):
+                warn(
+                    f"the sum of {name} is {total:g}, and the budget is {limits.budget:g}. These look like shares, "
+                    "money or per cent; give weights, which are fractions of the whole",
+                    DataWarning,
+                )
+        if attitude.max_volatility is not None and limits.lower.min() >= 0 and not self.has_benchmark:
+            highest = limits.budget * math.sqrt(market.covariance.diagonal.max())
+            if attitude.max_volatility > _NEVER_BINDS * highest > 0:
+                warn(
+                    f"max_volatility = {attitude.max_volatility:g} is for one period, in which no asset's passes "
+                    f"{highest:.3g}. For a yearly figure write {100 * attitude.max_volatility:g}%/year",
+                    DataWarning,
+                )
 
     def _caps(self, attitude: Attitude) -> tuple[Cap, ...]:
         """Those on quadratic risks come first, as their prices are searched for around the rest."""
@@ -98,6 +126,13 @@ class Mandate:
         if np.ndim(weights) == 2:  # A frontier: begin at its first portfolio.
             weights = weights.iloc[0] if hasattr(weights, "iloc") else weights[0]
         return self.market.per_asset(weights, "warm_start", 0.0)
+
+    def searched(self, search: Callable[[], Solution], limits: Limits) -> Solution:
+        with self.threads():
+            try:
+                return search()
+            except OutOfTimeError:
+                return self.solver.out_of_time(self.goal, limits)
 
     def threads(self) -> contextlib.AbstractContextManager[None]:
         is_small = self.market.size <= _THREADED and self.measure is self.variance and not self.goal.extra

@@ -6,13 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trisplit._checks import Array, Labelled, MatrixLike, as_floats, is_pandas, real_array
+from trisplit._checks import Array, Labelled, MatrixLike, as_floats, real_array
 from trisplit._errors import DataWarning, warn
+from trisplit._frames import as_vector, is_pandas, with_labels
 from trisplit.linalg.curvature import Curvature, DenseCurvature
 from trisplit.problems.labels import is_default_index, listed, require_unique, square_in_order, vector_in_order
 from trisplit.problems.portfolio.covariance import FactorModel, checked_covariance, sample_covariance, shrunk
+from trisplit.problems.portfolio.units import Calendar
 
 _PRICE_LIKE = 0.5  # No asset returns this much in an average period.
+_PERCENT_LIKE = 0.5  # Nor does a typical one swing by this much.
+_TELLING = 10  # Periods. Fewer may be a toy.
 
 
 @dataclass(slots=True)
@@ -22,6 +26,7 @@ class Market:
     covariance: Curvature
     returns: Array | None
     shrinkage: float
+    calendar: Calendar
 
     @property
     def size(self) -> int:
@@ -40,7 +45,8 @@ class Market:
         are_numbers = isinstance(assets, np.ndarray) and assets.dtype.kind in "iu" and self.labels is None
         if are_numbers and ((assets >= 0) & (assets < self.size)).all():
             return np.ravel(assets)
-        given, assets = assets, list(assets)
+        given = as_vector(assets)
+        assets = list(given)
         if assets and all(isinstance(asset, bool | np.bool_) for asset in assets):
             return np.flatnonzero(self.per_asset(given if is_pandas(given) else assets, f"the mask of {name}", 0.0))
         if self.labels is not None:
@@ -57,6 +63,7 @@ class Market:
         if type(value) in (int, float) and (math.isfinite(value) or (allow_inf and value == value)):
             result[:] = value
             return result
+        value = as_vector(value)
         if isinstance(value, Mapping) or (is_pandas(value) and self.labels is not None):
             result[:] = default
             if len(value):
@@ -84,12 +91,28 @@ class Market:
 def _labels(returns: MatrixLike, mean: MatrixLike, cov: MatrixLike) -> Labelled:
     if is_pandas(returns) and returns.ndim == 2:
         return returns.columns
-    table = cov.loadings if isinstance(cov, FactorModel) else cov
+    table = with_labels(cov.loadings) if isinstance(cov, FactorModel) else cov
     if is_pandas(mean):
         return mean.index
     if is_pandas(table):
         return table.columns if table is cov and is_default_index(table.index) else table.index
     return None
+
+
+def _warn_of_other_columns(array: Array, means: Array, labels: Labelled) -> None:
+    odd = np.flatnonzero((means > _PRICE_LIKE) & (array.min(axis=0) >= 0))
+    if len(odd) == len(means):
+        warn("returns look like prices or price relatives; pass simple returns, such as 0.01", DataWarning)
+    elif len(odd) and len(array) >= _TELLING:
+        names = listed(odd if labels is None else labels[odd])
+        warn(f"returns: {names} never fall(s), and may hold prices, volumes, dates or identifiers", DataWarning)
+
+
+def in_order_of_date(returns: MatrixLike) -> MatrixLike:
+    """Through the door for frames."""
+    if not is_pandas(returns := with_labels(returns)) or returns.index.dtype.kind != "M":
+        return returns
+    return returns if returns.index.is_monotonic_increasing else returns.sort_index(kind="stable")
 
 
 def _returns_and_means(returns: MatrixLike, labels: Labelled) -> tuple[Array, Array]:
@@ -104,21 +127,28 @@ def _returns_and_means(returns: MatrixLike, labels: Labelled) -> tuple[Array, Ar
             f"returns holds NaN for asset(s) {listed(gaps if labels is None else labels[gaps])}. A gap is not "
             "a return of 0: drop those rows (returns.dropna()) or those assets"
         )
-    if means[0] > _PRICE_LIKE and means.min() > _PRICE_LIKE and array.min() > 0:
-        warn("returns look like prices or price relatives; pass simple returns, such as 0.01", DataWarning)
+    if means.max() > _PRICE_LIKE:
+        _warn_of_other_columns(array, means, labels)
     return array, means
 
 
-def market_from(returns: MatrixLike, mean: MatrixLike, cov: MatrixLike, shrinkage: float | str) -> Market:
+def market_from(
+    returns: MatrixLike, mean: MatrixLike, cov: MatrixLike, shrinkage: float | str, periods_per_year: float | None
+) -> Market:
     if (returns is None) == (cov is None):
         raise ValueError("give either returns, or cov (with mean), but not both")
-    labels = _labels(returns, mean, cov)
+    returns, mean, cov = in_order_of_date(returns), as_vector(mean), with_labels(cov)
+    labels, calendar = _labels(returns, mean, cov), Calendar(periods_per_year, returns)
     if labels is not None:
         require_unique(labels, "the list of assets")
     means = None
     if returns is not None:
         returns, means = _returns_and_means(returns, labels)
         risk = sample_covariance(returns, means)
+        if risk.scale > _PERCENT_LIKE**2 and len(returns) >= _TELLING and (returns.min(axis=0) < -1).mean() > 0.5:
+            warn(
+                "most assets lose over 100% in some period, so returns looks like per cent; divide by 100", DataWarning
+            )
     elif isinstance(cov, FactorModel):
         risk = cov._curvature(labels)
     else:
@@ -127,5 +157,5 @@ def market_from(returns: MatrixLike, mean: MatrixLike, cov: MatrixLike, shrinkag
         means = real_array(vector_in_order(mean, labels, "mean"), "mean", ndim=1).astype(float)
         if len(means) != len(risk.diagonal):
             raise ValueError(f"mean has {len(means)} entries, but there are {len(risk.diagonal)} assets")
-    risk, intensity = shrunk(risk, shrinkage, returns)
-    return Market(labels, means, risk, returns, intensity)
+    risk, intensity = shrunk(risk, calendar.figures(shrinkage, "shrinkage"), returns)
+    return Market(labels, means, risk, returns, intensity, calendar)

@@ -33,7 +33,8 @@ def markowitz(
     """Minimise risk(w − benchmark) + Σ turnover_costᵢ|wᵢ − holdingsᵢ| + extra(w) within the limits.
 
     With ``risk_aversion`` the first part is risk_aversion·risk − meanᵀw. With ``max_volatility`` or
-    ``max_risk`` alone it is −meanᵀw: the highest return under that cap. All figures are per period.
+    ``max_risk`` alone it is −meanᵀw: the highest return under that cap. Numbers are per period; any
+    fraction may also be a text such as ``"15%"``, and a return or a volatility one such as ``"8%/year"``.
 
     Parameters
     ----------
@@ -47,6 +48,8 @@ def markowitz(
         The means, and a covariance matrix or a :class:`FactorModel`.
     shrinkage
         Of the covariance: a number from 0 to 1, or ``"ledoit-wolf"``.
+    periods_per_year
+        For yearly figures; by default the dates of ``returns`` tell.
     risk, level
         ``"variance"``, ``"cvar"`` or ``"cdar"`` at this level, ``"mad"``, ``"semivariance"``, ``"worst"``, or
         ``"target"``, the mean of (aᵀw − target)² over the periods.
@@ -59,7 +62,7 @@ def markowitz(
     holdings, turnover_cost, max_turnover
         The present weights, the cost of each unit traded, and Σ|w − holdings| ≤ max_turnover.
     benchmark
-        Weights that the risk is measured against.
+        Weights that the risk is measured against, or ``"equal"``.
     max_volatility, max_risk
         Caps on the volatility, and on the chosen risk.
     extra
@@ -89,7 +92,11 @@ def markowitz(
     goal, limits = mandate.goal, mandate.limits
     if target is not None:
         is_mean = isinstance(target, str) and target == "mean"
-        least = float(market.required_mean("target").mean()) if is_mean else number(target, "target")
+        least = (
+            float(market.required_mean("target").mean())
+            if is_mean
+            else number(market.calendar.figures(target, "target"), "target")
+        )
         limits = mandate.with_target(least)
         if from_target:
             mandate.measure = _distance_from_target(mandate, least)
@@ -98,8 +105,7 @@ def markowitz(
         weight = non_negative(0.0 if risk_aversion is None else risk_aversion, "risk_aversion")
         goal.risks = {mandate.measure: weight} if weight else {}
         goal.linear = -market.required_mean("risk_aversion, or a cap on risk,")
-    with mandate.threads():
-        found = mandate.solver.solve(goal, limits)
+    found = mandate.searched(lambda: mandate.solver.solve(goal, limits), limits)
     searched = f"Converged: the relative proved gap is {found.error(options.tol):.1e} (tol = {options.tol:g})"
     return portfolio_result(
         mandate, limits, found, **mandate.solver.fields(searched if goal.caps and found.proved else None)

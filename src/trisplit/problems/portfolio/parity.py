@@ -95,6 +95,7 @@ def risk_parity(
     mean: Labelled = None,
     holdings: Labelled = None,
     shrinkage: float | str = 0.0,
+    periods_per_year: float | None = None,
     **keywords: Unpack[Keywords],
 ) -> PortfolioResult:
     """Long-only weights whose shares of the variance, wᵢ(Cw)ᵢ/wᵀCw, equal ``budgets``: by default all the same.
@@ -104,7 +105,7 @@ def risk_parity(
 
     Parameters
     ----------
-    returns, cov, shrinkage
+    returns, cov, shrinkage, periods_per_year
         As for :func:`markowitz`.
     budgets
         A vector, or a dict or Series by asset, which is scaled to add up to 1. An asset with no budget is not held.
@@ -123,7 +124,7 @@ def risk_parity(
     >>> risk_parity(cov=[[1.0, 0.0], [0.0, 9.0]]).weights.round(5)
     array([0.75, 0.25])
     """
-    options, market = Options.of(keywords), market_from(returns, mean, cov, shrinkage)
+    options, market = Options.of(keywords), market_from(returns, mean, cov, shrinkage, periods_per_year)
     shares = _budgets(market, budgets)
     demands = Demands(bounds=(0, 1.0 * (shares > 0)), holdings=holdings)
     mandate = Mandate(market, demands, Attitude(), options)

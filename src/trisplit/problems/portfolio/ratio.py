@@ -131,7 +131,7 @@ def _search(mandate: Mandate, base: float) -> Solution:
 
 @shows_keywords(*DEFAULTS, without="turnover_cost")
 def max_sharpe(
-    returns: MatrixLike = None, *, risk_free: float = 0.0, **keywords: Unpack[PortfolioKeywords]
+    returns: MatrixLike = None, *, risk_free: float | str = 0.0, **keywords: Unpack[PortfolioKeywords]
 ) -> PortfolioResult:
     """Maximise (meanᵀw − risk_free)/risk(w), with ``risk_free`` per period like the returns.
 
@@ -165,9 +165,9 @@ def max_sharpe(
     market, options = mandate.market, mandate.solver.options
     if not all(term.indicator for term in mandate.goal.extra):
         raise TypeError("a ratio has no place for a penalty, so in max_sharpe extra may hold only sets, such as L2Ball")
-    base = number(risk_free, "risk_free") + dot(market.required_mean("max_sharpe"), mandate.variance.benchmark)
-    with mandate.threads():
-        found = _search(mandate, base)
+    base = number(market.calendar.figures(risk_free, "risk_free"), "risk_free")
+    base += dot(market.required_mean("max_sharpe"), mandate.variance.benchmark)
+    found = mandate.searched(lambda: _search(mandate, base), mandate.limits)
     solver = mandate.solver
     solver.conclude(
         found.gap <= -options.tol * found.objective, f"The search along the frontier left a gap of {found.gap:.1e}"

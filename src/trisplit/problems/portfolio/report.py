@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from trisplit._checks import Array, Labelled, is_pandas
+from trisplit._checks import Array, Labelled, positive
+from trisplit._frames import is_pandas
 from trisplit._linalg import dot
 from trisplit.problems.portfolio.goal import Solution
 from trisplit.problems.portfolio.limits import Limits
@@ -67,7 +68,7 @@ def _binding(prices: _Prices, assets: Labelled) -> Iterator[Binding]:
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class PortfolioResult(Result):
-    """A :class:`Result` for one portfolio. Figures are per period of the input, never annualised.
+    """A :class:`Result` for one portfolio. Figures are per period of the input; :meth:`yearly` annualises.
 
     >>> import trisplit as ts
     >>> result = ts.markowitz(mean=[0.1, 0.2], cov=[[1.0, 0.0], [0.0, 1.0]])
@@ -93,7 +94,22 @@ class PortfolioResult(Result):
     """The volatility of weights − benchmark, where a benchmark was given."""
     trades: Labelled = None
     """weights − holdings, where holdings were given."""
+    periods_per_year: float | None = None
+    """As given, or as the dates of the returns show."""
     _prices: _Prices | None = None
+
+    def yearly(self, periods_per_year: float | None = None) -> dict[str, float]:
+        """The ``volatility`` for a year; and the ``expected_return``, ``tracking_error`` and ``sharpe``, if known."""
+        if (periods := periods_per_year or self.periods_per_year) is None:
+            raise ValueError("the returns have no regular dates, so give periods_per_year")
+        root = math.sqrt(positive(periods, "periods_per_year"))
+        figures = {
+            "expected_return": (self.expected_return, periods),
+            "volatility": (math.sqrt(self.variance), root),
+            "tracking_error": (self.tracking_error, root),
+            "sharpe": (self.sharpe if self.measure.endswith("variance") else None, root),
+        }
+        return {name: value * factor for name, (value, factor) in figures.items() if value is not None}
 
     @property
     def binding(self) -> list[Binding]:
@@ -124,6 +140,7 @@ def portfolio_result(mandate: Mandate, limits: Limits | None, found: Solution, *
         expected_return=None if market.mean is None else dot(market.mean, weights),
         shrinkage=market.shrinkage,
         measure=measure.name,
+        periods_per_year=market.calendar.periods_per_year,
         risk=max(total, 0.0) if is_variance else measure(weights),
         risk_shares=market.labelled(parts / total if total else 0 * parts, name="risk share"),
         tracking_error=math.sqrt(mandate.variance(weights)) if mandate.has_benchmark else None,

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from trisplit._checks import Array
-from trisplit._errors import InfeasibleError
+from trisplit._errors import InfeasibleError, OutOfTimeError
 from trisplit.engines.active_set.pivots import CONFLICT
 from trisplit.engines.splitting.map import SPLITTING
 from trisplit.engines.step import Step
+from trisplit.linalg.clock import Clock
 from trisplit.problems.portfolio.caps import under_cap
 from trisplit.problems.portfolio.conflicts import apart, culprits, feasible_point, joined
 from trisplit.problems.portfolio.general import General
@@ -24,19 +25,23 @@ from trisplit.solve.options import Options
 from trisplit.solve.result import Record, Status
 from trisplit.solve.views import viewed
 from trisplit.terms.quadratics import SquaredL2
+from trisplit.terms.thresholds import project_capped_simplex
 
 _EXACT = 1e-11  # The tol of a solve that decides whether a limit can be met.
 _STEPS_ASIDE = 800
+_GRACE = 0.5  # Seconds past the time limit in which a portfolio within the limits is still sought.
 _CLEAR_SLOPE = 1e-9  # Of the largest mean. A gentler one may be rounding.
 _RUNAWAY = 1e6  # Positions beyond this have lost the digits that the limits need.
 _RIDGES = np.logspace(-1, -9, 5)
 _ENOUGH = 0.3  # Of tol. A run that aims at less does not struggle on beyond this.
 _PART = 0.02  # Of tol, for a solve whose bound is only part of the answer's.
+_NONE_FOUND = "Reached the time limit with no portfolio within the limits; these weights meet only bounds and budget"
 
 
 class Solver:
     def __init__(self, options: Options, start: Array | None = None) -> None:
         self.options, self._start, self.roles = options, start, Quadratic.roles
+        self._is_aside = False
         self.history: list[Record] = []
         self.last: Run | None = None
         self.failure: Run | None = None
@@ -49,13 +54,26 @@ class Solver:
     def interrupt(self) -> None:
         self.failure = Run(Status.STOPPED, "Interrupted", [], interrupted=True)
 
+    def out_of_time(self, goal: Goal, limits: Limits) -> Solution:
+        """What is left to give when no portfolio within the limits was found in time."""
+        self.failure = Run(Status.TIME_LIMIT, _NONE_FOUND, [])
+        size = len(limits.lower)
+        weights = project_capped_simplex(np.full(size, limits.budget / size), limits.lower, limits.upper, limits.budget)
+        prices = np.zeros(len(limits.least))
+        return Solution(weights, goal.value(limits, weights), math.inf, 0.0, prices, 0 * weights, proved=False)
+
     def exactly(self, goal: Goal, limits: Limits, near: Solution | None = None) -> Solution:
         return self.aside(goal, limits, near, _EXACT)
 
     def aside(self, goal: Goal, limits: Limits, near: Solution | None, tol: float) -> Solution:
-        """For what shows whether limits can be met. No answer could be given without it, so no option ends it."""
-        solver = Solver(Options(tol=tol, max_iter=_STEPS_ASIDE))
+        """For what shows whether limits can be met. There is no answer without it, so it may overrun a little."""
+        clock = self.options.clock
+        limit = clock.limit if clock.limit is None or self._is_aside else clock.limit + _GRACE
+        solver = Solver(Options(tol=tol, max_iter=_STEPS_ASIDE, clock=Clock(limit, clock.started)))
+        solver._is_aside = True
         found = solver.solve(goal, limits, near)
+        if solver.failure is not None and solver.failure.status is Status.TIME_LIMIT:
+            raise OutOfTimeError
         if solver.failure is not None and solver.failure.interrupted:
             raise KeyboardInterrupt
         return found
