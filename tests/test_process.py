@@ -72,8 +72,10 @@ def test_threads_change_no_global_state(rng):
     expected, filters = ts.impute(table), list(warnings.filters)
     with ThreadPoolExecutor(4) as pool:
         assert all(np.allclose(found, expected) for found in pool.map(ts.impute, [table] * 4))
-        with threadpool_limits(2), blas_threads(keep=None):
-            assert {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"} == {2}
+        with threadpool_limits(2):
+            before = threadpool_info()
+            with blas_threads(keep=None):
+                assert threadpool_info() == before
     assert warnings.filters == filters
 
 
@@ -95,8 +97,8 @@ def test_an_estimator_lets_ctrl_c_through(rng):
 
 def test_a_zero_pivot_in_an_update_is_noticed():
     K = scipy.sparse.eye_array(200, k=1, format="csr") - scipy.sparse.eye_array(200)
-    solver = SparseKKT(Problem(ts.L1().of(K[:-1]), (200,)).form, Clock())
     weights, right = [Derivative(np.ones(199))], np.sin(np.arange(200.0))
+    solver = SparseKKT(Problem(ts.L1().of(K[:-1]), (200,)).form, Clock(), weights, np.inf)
     solver.update(weights, np.ones(200))
     solver.update(weights, np.r_[0.0, np.ones(199)])
     np.testing.assert_allclose(solver.times(solver.solve(right, 1e-10)), right, atol=1e-7)

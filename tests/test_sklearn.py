@@ -62,7 +62,8 @@ def test_the_imputer_on_new_rows_in_a_grid_search(rng):
     full = (rng.standard_normal((200, 2)) @ rng.standard_normal((2, 10)) + 5) * np.logspace(0, 2, 10)
     X, y = np.where(rng.random(full.shape) < 0.25, np.nan, full), full[:, 0] - 0.01 * full[:, 9]
     ours, means = (kind().fit(X[:150]).transform(X[150:]) for kind in (CompletionImputer, SimpleImputer))
-    assert np.linalg.norm(ours - full[150:]) < 0.2 * np.linalg.norm(means - full[150:])
+    possible = np.where(np.isnan(X), full.clip(np.nanmin(X[:150], 0), np.nanmax(X[:150], 0)), X)[150:]
+    assert np.linalg.norm(ours - possible) < 0.2 * np.linalg.norm(means - possible)
     assert (ours == X[150:])[~np.isnan(X[150:])].all()
     pipeline = make_pipeline(CompletionImputer(0.5), SplitRegressor(ts.L1()))
     grid = {"splitregressor__alpha": [1e3, 1e-3], "splitregressor__penalty": [ts.L1(), ts.L2() + ts.Box(-5, 5)]}

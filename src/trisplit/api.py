@@ -13,12 +13,14 @@ from trisplit.problems.imputation.impute import impute
 from trisplit.problems.nearest.common import NearestResult
 from trisplit.problems.nearest.correlation import nearest_correlation, nearest_covariance
 from trisplit.problems.nearest.dnn import nearest_dnn
+from trisplit.problems.portfolio.backtest import BacktestResult, backtest
 from trisplit.problems.portfolio.covariance import FactorModel
 from trisplit.problems.portfolio.frontier import FrontierResult, efficient_frontier
 from trisplit.problems.portfolio.markowitz import markowitz
 from trisplit.problems.portfolio.parity import risk_parity
 from trisplit.problems.portfolio.ratio import max_sharpe
 from trisplit.problems.portfolio.report import Binding, PortfolioResult
+from trisplit.problems.portfolio.shares import whole_shares
 from trisplit.solve.blocks import minimize_blocks
 from trisplit.solve.inclusions import find_zero, linear_resolvent, normal_cone, subdifferential
 from trisplit.solve.minimize import minimize
@@ -60,6 +62,7 @@ __all__ = [
     "AcceleratedSchedule",
     "Affine",
     "AffineArray",
+    "BacktestResult",
     "Binding",
     "Box",
     "CappedSimplex",
@@ -132,6 +135,7 @@ __all__ = [
     "TotalVariation",
     "TrendFilter",
     "Verification",
+    "backtest",
     "complete_matrix",
     "efficient_frontier",
     "find_zero",
@@ -156,4 +160,5 @@ __all__ = [
     "risk_parity",
     "subdifferential",
     "verify",
+    "whole_shares",
 ]

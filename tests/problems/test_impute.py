@@ -42,7 +42,8 @@ def test_only_the_numeric_gaps_change(table):
         known = gappy[name].notna().to_numpy() | (name == "site")
         pd.testing.assert_series_equal(filled[name][known], gappy[name][known], check_exact=True)
     for name in errors.index:
-        np.testing.assert_allclose(filled[name].astype(float), whole[name].astype(float), rtol=0.02)
+        possible = whole[name].astype(float).clip(table[name].dropna().min(), table[name].dropna().max())
+        np.testing.assert_allclose(filled[name].astype(float), possible, rtol=0.02)
         assert filled[f"{name}_filled"].tolist() == gappy[name].isna().tolist()
     assert errors["filled"].tolist() == [5, 5, 5]
     np.testing.assert_allclose(errors["rmse_of_mean"], whole[errors.index].std().astype(float), rtol=0.1)

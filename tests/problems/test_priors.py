@@ -204,9 +204,9 @@ def test_pandas_other_gaps():
     "when",
     [pd.date_range("2020", periods=2, tz="UTC"), pd.to_timedelta([1, 2], "D"), pd.period_range("2020", periods=2)],
 )
-def test_dates_are_refused_by_name(solve, when):
+def test_dates_that_cannot_be_the_labels_are_refused_by_name(solve, when):
     with pytest.raises(TypeError, match="'when'"):
-        solve(pd.DataFrame({"a": [1.0, 2.0], "when": when}))
+        solve(pd.DataFrame({"a": [1.0, 2.0], "when": when}, ["a", "when"]))
 
 
 @pytest.mark.parametrize("prior", ["plain", "pattern"])

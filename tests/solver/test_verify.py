@@ -5,6 +5,7 @@ import dataclasses
 import pickle
 import subprocess
 import sys
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -13,7 +14,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import trisplit as ts
-from tests.known_answers import KINDS, NAMES, outcome
+from tests.known_answers import KINDS, NAMES, fault_of, known_case, outcome
 
 pytestmark = pytest.mark.filterwarnings("ignore::trisplit.ConvergenceWarning")
 
@@ -387,3 +388,10 @@ def test_nearest_matrices_are_semidefinite_in_their_small_blocks_too(size, rng):
 def test_a_covariance_that_is_indefinite_in_a_small_block_is_not_taken_in_silence():
     with pytest.warns(ts.DataWarning, match="smallest variances"):
         ts.markowitz(cov=[[1e12, 0, 0], [0, 1, 2], [0, 2, 1]])
+
+
+@pytest.mark.parametrize("seed", [2338, 2738, 2855, 3379, 3959, 4030, 4266])
+def test_huge_multipliers_and_offsets_buy_no_proof(seed):
+    case = known_case(seed)
+    with warnings.catch_warnings(action="ignore", category=ts.ConvergenceWarning):
+        assert fault_of(case, ts.minimize(case.objective, max_iter=200, **case.options)) is None

@@ -19,6 +19,7 @@ _GAIN = 2  # Missing a constraint gains its multiplier times the miss; this allo
 _SUM_ROUNDINGS = 4  # That Kᵀy and the conjugates are charged, in units of the precision.
 _UNRESOLVED = 1e-3  # Of the slopes that make the bound. A larger dual residual is hidden by multipliers that cancel.
 _RUN_OFF = 1e3  # Σ|y||K||x| is this many times the objective's parts once x or y has run off.
+_PROBE = 1e-10  # Of |K||x|: a move that shows a term's slope clear of its rounding.
 _BARRIER_SHARE = 0.1  # Of a barrier's ⟨y, Kx⟩, which is what a run that has no optimum leaves of the gap.
 _COARSEST = 1e-6, 1e-4  # Of the size of the data, in double and in single precision. No larger gap is rounding.
 
@@ -71,12 +72,17 @@ def _dual(atoms: Sequence[Atom], multipliers: Sequence[Multiplier]) -> tuple[lis
     return minorants, residual, ""
 
 
+def _adds(atom: Atom, each: Minorant) -> bool:
+    """Whether its part of the bound is more than the rounding of that part."""
+    return abs(each.conjugate) > ROUNDING * DOUBLE * size_of_constants([atom], [each])
+
+
 def _is_hidden(atoms: Sequence[Atom], minorants: Sequence[Minorant], residual: Array) -> bool:
     """Multipliers of constraints without a constant add nothing to the bound. Their rounding may not excuse it all."""
     if not residual.any() or not any(atom.term.indicator for atom in atoms):
         return False
     needed = float(np.abs(residual).max()) / _UNRESOLVED
-    counted = [(atom, m) for atom, m in zip(atoms, minorants) if not atom.term.indicator or m.conjugate]
+    counted = [(atom, m) for atom, m in zip(atoms, minorants) if not atom.term.indicator or _adds(atom, m)]
     if any(np.abs(atom.adjoint(m.slope)).max() >= needed for atom, m in counted):
         return False
     return 0 < max((atom.adjoint_magnitude(m.magnitude).max() for atom, m in counted), default=0.0) < needed
@@ -103,10 +109,19 @@ def _gap_beside_barriers(atoms: Sequence[Atom], point: Primal, minorants: Sequen
     return _BARRIER_SHARE * sum(pulls) if size > _RUN_OFF * parts else math.inf
 
 
+def _parts_at(atom: Atom, image: Array, magnitude: Array, y: Array) -> float:
+    """|f(z)| + ⟨|y|, |K||x|⟩ or more, if y is a slope at z. It comes from the term's values, however large y is."""
+    value, moved = (value_off_domain(atom.term, z) for z in (image, image + _PROBE * np.sign(y) * magnitude))
+    return abs(value) + abs(moved - value) / _PROBE if value + moved < math.inf else math.inf
+
+
 def _gap_from_rounding(atoms: Sequence[Atom], point: Primal, minorants: Sequence[Minorant], stored: float) -> float:
-    """How much the objective and the bound change with the last digits of Kx, but at most a sliver of the data."""
+    """How much the objective and the bound change with the last digits of Kx, but at most a sliver of the data.
+
+    Multipliers that are far larger than the objective's own slopes buy no allowance.
+    """
     constants = size_of_constants(atoms, minorants)
-    doubt, data = ROUNDING * DOUBLE * constants, constants
+    doubt, data, parts = ROUNDING * DOUBLE * constants, 0.0, 0.0
     for atom, image, magnitude, each in zip(atoms, point.images, point.magnitudes, minorants):
         blur, term = (ROUNDING * atom.precision + stored) * magnitude, atom.term
         doubt += dot(each.magnitude, blur)
@@ -114,8 +129,12 @@ def _gap_from_rounding(atoms: Sequence[Atom], point: Primal, minorants: Sequence
             values = [value_off_domain(term, z) for z in (image, image + blur, image - blur, 0 * image)]
             doubt += max((abs(value - values[0]) for value in values[1:3] if value + values[0] < math.inf), default=0)
             data += abs(values[3]) if values[3] < math.inf else 0.0
-    is_single = stored > 0 or any(atom.precision > DOUBLE for atom in atoms)
-    return min(doubt, _COARSEST[is_single] * data) if data else doubt
+            parts += _parts_at(atom, image, magnitude, each.slope)
+    precision = max(stored, *(atom.precision for atom in atoms))
+    data += min(constants, _RUN_OFF * parts or math.inf)
+    doubt = min(doubt, _COARSEST[precision > DOUBLE] * data) if data else doubt
+    is_resolved = abs(point.objective or 0.0) > _RUN_OFF * doubt
+    return min(doubt, _RUN_OFF * ROUNDING * precision * parts) if is_resolved else doubt
 
 
 def inward(atom: Atom, y: Array, magnitude: Array) -> Array:

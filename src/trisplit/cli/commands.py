@@ -10,9 +10,11 @@ import trisplit
 _MODULES = {
     "demo": "demo",
     "portfolio": "portfolio",
+    "backtest": "backtest",
     "complete": "completion",
     "predict": "models",
     "recommend": "models",
+    "similar": "models",
     "extend": "models",
     "impute": "impute",
     "correlation": "nearest",

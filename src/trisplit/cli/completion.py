@@ -17,6 +17,7 @@ from trisplit.io import writing
 from trisplit.io.ratings import as_known, as_triplets, read_ratings
 from trisplit.io.records import read_features
 from trisplit.io.source import Hints, notice
+from trisplit.problems.completion.clicks import Clicked
 from trisplit.problems.completion.evaluation import TOP, biases_alone, liked_from, precisions
 from trisplit.problems.completion.fitted import Fitted
 from trisplit.problems.completion.model import fitted_of
@@ -66,7 +67,12 @@ def features_from(path: Path | None, known: Labelled, hints: Hints) -> Labelled:
 
 
 def _add_test(report: Report, model: Fitted, data: Labelled, held: ts.Ratings, path: Path, liked: float | None) -> None:
-    (i, j), rival = places_of(model, held.rows, held.columns, path), biases_alone(data, model.bounds)
+    i, j = places_of(model, held.rows, held.columns, path)
+    if isinstance(model, Clicked):
+        found = precisions(model, i, j, np.ones(len(i), bool))
+        report.add(f"precision_at_{TOP}", found, f"{found['relevance']:.3f}; {found['popularity']:.3f} by popularity")
+        return
+    rival = biases_alone(data, model.bounds)
     predicted = model.at(i, j), rival.at(*places_of(rival, held.rows, held.columns, None))
     rmse, plain = (float(np.sqrt(np.mean((values - held.values) ** 2))) for values in predicted)
     report.add("test_rmse", rmse, f"{rmse:.4f} on {len(i):,} ratings; {plain:.4f} with biases alone")
@@ -79,7 +85,9 @@ def _add_test(report: Report, model: Fitted, data: Labelled, held: ts.Ratings, p
 
 @command
 def complete(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Triplets (user, item, rating), or a wide table.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="Triplets (user, item, rating), clicks, or a wide table.")
+    ],
     penalty: Annotated[float | None, typer.Option(help="On the nuclear norm; by default chosen by validation.")] = None,
     bounds: Annotated[tuple[float, float] | None, typer.Option(metavar="LO HI", help="For every cell.")] = None,
     biases: Annotated[bool, typer.Option(help="Fit user and item biases; the paper does not.")] = True,
@@ -100,7 +108,7 @@ def complete(
     output: Output,
     reading: Reading,
 ) -> Report:
-    """Fill in the missing cells of a matrix of ratings."""
+    """Fill in the missing cells of a matrix of ratings, or fit a model of clicks."""
     outputs = {"--out": (output.out, writing.ARRAYS), "--plot": (solving.plot, writing.PLOTS), "--save": (save, ())}
     writing.check_outputs([file, test, row_features, column_features], outputs)
     options = solving.options(output)

@@ -109,6 +109,8 @@ class Mandate:
     ] = None
     max_turnover: Annotated[str | None, flag(_LIMITS, "The most that purchases and sales may add up to.")] = None
     turnover_cost: Annotated[str | None, flag(_LIMITS, "Added to the objective for each unit traded.")] = None
+    max_assets: Annotated[int | None, flag(_LIMITS, "The most assets that may be held.")] = None
+    min_position: Annotated[str | None, flag(_LIMITS, "The least weight of an asset that is held.")] = None
     extra: Annotated[
         list[str] | None, flag(_LIMITS, "A further term, such as SquaredL2:1e-4 or L2Ball:0.3.", metavar="TERM:NUMBER")
     ] = None
@@ -125,13 +127,32 @@ class Mandate:
         """The arguments that need no file."""
         if self.level is not None and self.risk not in (RiskName.CVAR, RiskName.CDAR):
             raise ValueError("--level goes with --risk cvar or cdar")
-        names = "level", "max_volatility", "max_risk", "budget", "leverage", "max_turnover", "turnover_cost"
+        names = (
+            "level",
+            "max_volatility",
+            "max_risk",
+            "budget",
+            "leverage",
+            "max_turnover",
+            "turnover_cost",
+            "min_position",
+        )
         given = {name: fraction(getattr(self, name), f"--{name.replace('_', '-')}") for name in names}
         extra = [_term(demand) for demand in self.extra or ()]
-        given |= {"risk": str(self.risk), "extra": sum(extra[1:], extra[0]) if extra else None}
+        given |= {
+            "risk": str(self.risk),
+            "max_assets": self.max_assets,
+            "extra": sum(extra[1:], extra[0]) if extra else None,
+        }
         return {
             name: value for name, value in given.items() if value is not None and (value or name != "turnover_cost")
         }
+
+    def for_parity(self, limits: dict[str, Any], columns: Columns) -> dict[str, Any]:
+        """Those of the limits that risk parity takes."""
+        if self != Mandate(bounds=self.bounds) or "benchmark" in columns:
+            raise ValueError("--risk-parity takes no limits but bounds, no benchmark and no --risk")
+        return {"budgets": columns.get("budget"), "holdings": limits["holdings"], "bounds": limits["bounds"]}
 
     def _benchmark(self, columns: Columns, assets: list[str], hints: Hints, source: Path) -> dict[str, float] | None:
         budget, path = fraction(self.budget, "--budget"), self.benchmark_file

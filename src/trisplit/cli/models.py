@@ -24,7 +24,8 @@ from trisplit.cli.shared import Output, Reading, command
 from trisplit.io import writing
 from trisplit.io.ratings import as_known, as_triplets, read_pairs, read_ratings
 from trisplit.io.source import notice
-from trisplit.problems.completion.model import fitted_of
+from trisplit.problems.completion.clicks import Clicked
+from trisplit.problems.completion.model import fitted_of, recommendations
 
 ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A file from trisplit complete --save.")]
 
@@ -41,7 +42,11 @@ def _listing(name: str, frame: Labelled, output: Output) -> Report:
     if output.json:
         report.add(name, frame.to_dict("records"))
     elif not output.out:
-        report.table(list(frame.columns), [(u, i, f"{p:.4f}") for u, i, p in frame.itertuples(index=False)], names=2)
+        report.table(
+            list(frame.columns),
+            [(*row[:2], *(f"{p:.4f}" for p in row[2:])) for row in frame.itertuples(index=False)],
+            names=2,
+        )
     return report
 
 
@@ -66,7 +71,8 @@ def predict(
 @command
 def recommend(
     model: ModelFile,
-    users: Annotated[list[str], typer.Argument(metavar="USER...", help="Whom to recommend to.")],
+    users: Annotated[list[str] | None, typer.Argument(metavar="[USER]...", help="Whom to recommend to.")] = None,
+    everyone: Annotated[bool, typer.Option("--all", help="Recommend to every user of the model.")] = False,
     top: Annotated[int, typer.Option(min=1, help="How many items for each.")] = 10,
     by: Annotated[Order, typer.Option(help="relevance: what the user is likely to pick and like.")] = Order.PREDICTION,
     *,
@@ -74,15 +80,32 @@ def recommend(
 ) -> Report:
     """List the items that users have not rated and would rate highest, or are likeliest to want."""
     writing.check_outputs([model], {"--out": (output.out, writing.TABLES)})
-    fitted, rows = fitted_of(ts.load_model(model)), []
-    for user, place in zip(users, fitted.rows.places_by_text(users).tolist()):
-        if place < 0:
-            overall = "rated highest" if by is Order.PREDICTION else "most popular"
-            notice(model, f"the user {user} is unseen, and gets the items that are {overall} overall")
-        best = fitted.best_columns(place, top, by)
-        scores = fitted.grid(np.array([place]), best)[0].tolist()
-        rows += [(user, item, score) for item, score in zip(fitted.columns.identifiers[best].tolist(), scores)]
-    return _listing("recommendations", pd.DataFrame(rows, columns=["user", "item", "prediction"]), output)
+    if bool(users) == everyone:
+        raise ValueError("name the users to recommend to, or give --all")
+    fitted = fitted_of(ts.load_model(model))
+    names = np.array(users, object) if users else fitted.rows.identifiers
+    places = fitted.rows.places_by_text(names)
+    writing.check_fits(output.out, len(names) * min(top, len(fitted.columns.biases)), 4)
+    for user in names[places < 0]:
+        overall = "rated highest" if by is Order.PREDICTION and not isinstance(fitted, Clicked) else "most popular"
+        notice(model, f"the user {user} is unseen, and gets the items that are {overall} overall")
+    return _listing("recommendations", recommendations(fitted, names, places, top, by, True), output)
+
+
+@command
+def similar(
+    model: ModelFile,
+    items: Annotated[list[str], typer.Argument(metavar="ITEM...", help="The items to find neighbours of.")],
+    top: Annotated[int, typer.Option(min=1, help="How many for each.")] = 10,
+    *,
+    output: Output,
+) -> Report:
+    """List the items that are most like the given ones."""
+    writing.check_outputs([model], {"--out": (output.out, writing.TABLES)})
+    loaded = ts.load_model(model)
+    known = as_known(np.array(items, object), fitted_of(loaded).columns.identifiers).tolist()
+    rows = [(item, *pair) for item in known for pair in loaded.similar(item, top)]
+    return _listing("similar", pd.DataFrame(rows, columns=["item", "similar", "score"]), output)
 
 
 @command

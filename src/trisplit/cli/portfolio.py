@@ -8,10 +8,10 @@ import pandas as pd
 import typer
 
 import trisplit as ts
-from trisplit._checks import positive
+from trisplit._checks import Labelled, positive
 from trisplit._frames import is_pandas
 from trisplit.cli.holdings import frontier_report, portfolio_report, trades_table
-from trisplit.cli.mandate import Columns, Mandate, RiskName, for_every_asset, fraction
+from trisplit.cli.mandate import Mandate, RiskName, for_every_asset, fraction
 from trisplit.cli.report import Report
 from trisplit.cli.shared import Output, Reading, Solving, command
 from trisplit.io import writing
@@ -34,12 +34,17 @@ class Kind(enum.StrEnum):
     LOADINGS = "loadings"
 
 
+class Gaps(enum.StrEnum):
+    DROP = "drop"
+    ESTIMATE = "estimate"
+
+
 class Layout(enum.StrEnum):
     WIDE = "wide"
     LONG = "long"
 
 
-def _about(assets: list[str], columns: dict[str, Any], path: Path) -> dict[str, Any]:
+def about(assets: list[str], columns: dict[str, Any], path: Path) -> dict[str, Any]:
     """The columns of the --assets file, for the assets that have data."""
     unknown = sorted({asset for column in columns.values() for asset in column} - set(assets))
     if any(columns.get(name, {}).get(asset) for name in ("holding", "lower", "benchmark") for asset in unknown):
@@ -73,7 +78,7 @@ def _market(
     else:
         read = read_returns(files, reading.hints(), wishes)
         names, market = list(read.frame.columns), {"returns": read.frame}
-    columns = {} if assets is None else _about(names, read_assets(assets, reading.side_hints(), exposures), assets)
+    columns = {} if assets is None else about(names, read_assets(assets, reading.side_hints(), exposures), assets)
     if kind is Kind.LOADINGS:
         factors = factor_cov and read_square(factor_cov, reading.side_hints())
         market["cov"] = ts.FactorModel(market["cov"], for_every_asset(columns, "specific", names), factors)
@@ -82,10 +87,13 @@ def _market(
     return market, columns, names, read
 
 
-def _parity(market: dict[str, Any], columns: Columns, options: dict[str, Any]) -> ts.PortfolioResult:
-    for name in sorted(columns.keys() & {"lower", "upper", "benchmark"}):
-        raise ValueError(f"--risk-parity fixes the weights, so it cannot honour the column {name!r} of --assets")
-    return ts.risk_parity(budgets=columns.get("budget"), holdings=columns.get("holding"), **market, **options)
+def _add_shares(report: Report, table: Labelled, prices: dict[str, float], cash: float) -> None:
+    table["shares"] = shares = ts.whole_shares(table["weight"], prices, cash)
+    bought = shares[shares != 0]
+    left = cash - sum(count * prices[asset] for asset, count in bought.items())
+    report.add("shares", shares.to_dict())
+    report.add("cash_left", left, f"{left:,.2f}")
+    report.table(("order", "shares", "price"), [(a, f"{n:,}", f"{prices[a]:,.2f}") for a, n in bought.items()])
 
 
 def _frontier_around(result: ts.PortfolioResult, given: dict[str, Any]) -> ts.FrontierResult | None:
@@ -116,6 +124,8 @@ def portfolio(
         Path | None, typer.Option(help=f"A row for each asset, with some of: {' '.join(COLUMNS)}.")
     ] = None,
     trades: Annotated[Path | None, typer.Option(help="Save the trades from the holdings to the weights.")] = None,
+    cash: Annotated[float | None, typer.Option(help="Turn the weights into whole shares for this amount.")] = None,
+    gaps: Annotated[Gaps, typer.Option(help="Drop the rows that have one, or estimate from every return.")] = Gaps.DROP,
     shrinkage: Annotated[str, typer.Option(help="From 0 to 1, or ledoit-wolf.")] = "0",
     factor_cov: Annotated[Path | None, typer.Option(help="The factors' covariance, for --kind loadings.")] = None,
     exclude: Annotated[list[str] | None, typer.Option(metavar="ASSET", help="Leave a column out.")] = None,
@@ -143,8 +153,8 @@ def portfolio(
         ),
         (mandate.risk is RiskName.TARGET and target is None, "--risk target needs --target, such as --target mean"),
         (max_sharpe and "turnover_cost" in mandate.figures(), "--turnover-cost does not go with --max-sharpe"),
-        (risk_parity and mandate != Mandate(), "--risk-parity fixes the weights, so it takes no limits and no --risk"),
         (trades and frontier, "--trades goes with one portfolio, not with --frontier"),
+        (cash is not None and frontier, "--cash goes with one portfolio, not with --frontier"),
         (risk_free is not None and not (max_sharpe or rate_column), "a number for --risk-free goes with --max-sharpe"),
         (factor_cov and kind is not Kind.LOADINGS, "--factor-cov goes with --kind loadings"),
     ):
@@ -152,19 +162,21 @@ def portfolio(
             raise ValueError(message)
     options = solving.options(output) | {"shrinkage": fraction(shrinkage, "--shrinkage", "ledoit-wolf")}
     least, limits = fraction(target, "--target", "mean"), mandate.figures()
-    wishes = Wishes(
-        None if kind in (None, Kind.COVARIANCE, Kind.LOADINGS) else str(kind), exclude or (), rate_column, layout, price
-    )
+    series = None if kind in (None, Kind.COVARIANCE, Kind.LOADINGS) else str(kind)
+    wishes = Wishes(series, exclude or (), rate_column, layout, price, gaps)
     exposures = [name.lower() for name in mandate.exposures]
     market, columns, names, read = _market(files, kind, reading, wishes, factor_cov, assets, exposures)
     if trades and "holding" not in columns:
         raise ValueError("--trades needs a holding column in --assets")
+    prices = ((read and read.last_prices) or {}) | columns.get("price", {})
+    if cash is not None and not prices:
+        raise ValueError("--cash needs a file of prices, or a price column in --assets")
     writing.check_fits(output.out, *((frontier, len(names) + 3) if frontier else (len(names), 1)))
     year = (
         read and read.periods_per_year if periods_per_year is None else positive(periods_per_year, "--periods-per-year")
     )
     limits |= mandate.by_asset(columns, names, reading.side_hints(), assets or files[0])
-    market["periods_per_year"] = year or None
+    market |= {"periods_per_year": year or None, "gaps": "estimate" if gaps is Gaps.ESTIMATE else "refuse"}
     given = options | market | limits
     result: Any
     if frontier:
@@ -174,12 +186,14 @@ def portfolio(
             risk_free=read.risk_free if rate_column else fraction(risk_free or "0", "--risk-free"), **given
         )
     elif risk_parity:
-        result = _parity(market, columns, options)
+        result = ts.risk_parity(**options | market | mandate.for_parity(limits, columns))
     else:
         result = ts.markowitz(target=least, risk_aversion=mandate.risk_aversion, **given)
     report, table = (frontier_report if frontier else portfolio_report)(result, year)
     report.add("kind", str(read.kind if read else kind), read and f"{read.kind}; {read.rows_used}")
     report.add("periods_per_year", year, f"{year:g}" if year else None)
+    if cash is not None:
+        _add_shares(report, table, prices, cash)
     if output.out:
         writing.write_table(output.out, table)
     if trades:

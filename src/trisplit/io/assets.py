@@ -14,7 +14,7 @@ from trisplit.io.sections import read_grid
 from trisplit.io.source import Hints, Source
 from trisplit.io.tables import checked_names, read_table
 
-COLUMNS = ("mean", "lower", "upper", "holding", "specific", "group", "benchmark", "budget")
+COLUMNS = ("mean", "lower", "upper", "holding", "specific", "group", "benchmark", "budget", "price")
 _SYNONYMS = {"sector": "group", "holdings": "holding", "weight": "holding", "min": "lower", "max": "upper"}
 
 

@@ -68,7 +68,7 @@ def kind_of(source: Source, frame: Labelled) -> str:
 
 def note_leaps(source: Source, returns: Labelled, shown: Callable[[object], str]) -> None:
     """Prices that halve or double in one period are more often a split, a gap code or a misprint."""
-    moves = np.abs(np.log1p(returns.to_numpy()))
+    moves = np.abs(np.log1p(returns.fillna(returns.abs().median()).to_numpy()))
     leaping = np.flatnonzero(moves.max(axis=0) > _LEAP)
     leaping = leaping[moves[:, leaping].max(axis=0) > _USUAL_MOVES * np.median(moves[:, leaping], axis=0)]
     for column in leaping[:1]:

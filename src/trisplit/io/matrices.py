@@ -11,7 +11,15 @@ from trisplit.io.arrays import read_array
 from trisplit.io.columns import plain_name
 from trisplit.io.grid import Grid, label
 from trisplit.io.layouts import Fit, Layout, read_best
-from trisplit.io.printed import from_blocks, from_list, from_named_rows, from_numbered, from_statistics, without_stars
+from trisplit.io.printed import (
+    from_blocks,
+    from_list,
+    from_named_rows,
+    from_numbered,
+    from_short_header,
+    from_statistics,
+    without_stars,
+)
 from trisplit.io.sections import read_grid, whole_grid
 from trisplit.io.source import Hints, Source
 from trisplit.io.tables import Table, checked_names, read_table
@@ -49,6 +57,7 @@ def _layouts(source: Source) -> Iterator[Layout[Table]]:
     yield Layout.found("SAS's table", _labelled_table(from_named_rows(whole)))
     yield Layout.found("a journal's table", _labelled_table(from_numbered(whole)))
     ordinary = without_stars(read_grid(source, whole))
+    yield Layout.found("a triangle as R writes it", _labelled_table(from_short_header(ordinary)))
     yield Layout.found("a list of cells", _labelled_table(from_list(ordinary)))
     yield Layout("a table", Fit.FALLBACK, lambda: read_table(source, square=True, grid=ordinary))
 

@@ -1,6 +1,7 @@
 """A picture for each kind of result."""
 
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,17 +9,19 @@ import numpy as np
 from trisplit._atomic import replacing
 from trisplit._errors import ignoring
 from trisplit._frames import is_pandas
+from trisplit.problems.completion.clicks import Clicked
 from trisplit.problems.completion.complete import CompletionResult
 from trisplit.problems.completion.model import fitted_of
 from trisplit.problems.nearest.common import NearestResult, changes
-from trisplit.problems.portfolio.frontier import FrontierResult
+from trisplit.problems.portfolio.backtest import BacktestResult
+from trisplit.problems.portfolio.frontier import FrontierResult, context_of
 from trisplit.problems.portfolio.report import PortfolioResult
 from trisplit.solve.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_NAMES = 30
+_MOST_NAMES, _MOST_ASSETS, _MOST_LABELS = 30, 200, 12
 _HELD = 1e-9
 _RISKS = {
     "variance": "volatility",
@@ -64,6 +67,38 @@ def _weights(axes: Any, result: PortfolioResult) -> int:
     return len(shown)
 
 
+def _beside_the_frontier(axes: Any, result: FrontierResult, across: Callable[[Any], Any], scale: float) -> None:
+    """The single assets, and the present holdings."""
+    if (context := context_of(result)) is None:
+        return
+    (measure, means, holdings), names = context, _names(result.weights)
+    shown = np.argsort(-np.abs(np.asarray(result.weights)).sum(axis=0), kind="stable")[:_MOST_ASSETS]
+    risks = across(np.array([measure(np.eye(1, len(means), asset)[0]) for asset in shown]))
+    axes.plot(risks, scale * means[shown], "o", color="0.6", markersize=4, label="assets")
+    for asset, risk in zip(shown[:_MOST_LABELS], risks):
+        place = risk, scale * means[asset]
+        axes.annotate(names[asset], place, (4, 2), textcoords="offset points", size=8, color="0.35")
+    if holdings is not None and holdings.any():
+        axes.plot(across(measure(holdings)), scale * means @ holdings, "s", color="C2", label="holdings")
+    axes.margins(x=0.1)
+    axes.legend()
+
+
+def _backtest(figure: "Figure", result: BacktestResult) -> None:
+    growth, falls = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+    for run, label, colour in (result.equal_weights, "equal weights", "0.6"), (result, "strategy", "C0"):
+        if run is not None:
+            wealth = np.cumprod(1 + np.asarray(run.returns))
+            is_dated = is_pandas(run.returns) and run.returns.index.dtype.kind == "M"
+            times = run.returns.index if is_dated else range(1, len(wealth) + 1)
+            growth.plot(times, wealth, color=colour, label=label)
+            falls.plot(times, wealth / np.maximum.accumulate(np.maximum(wealth, 1)) - 1, color=colour)
+    growth.set(ylabel="value of 1 invested", title="Backtest, after costs")
+    growth.legend()
+    falls.set(ylabel="drawdown", xlabel="" if is_dated else "period")
+    _percent(falls.yaxis)
+
+
 def _frontier(figure: "Figure", result: FrontierResult, year: float | None, chosen: PortfolioResult | None) -> None:
     scale, unit = year or 1, "annualised" if year else "per period"
     order, is_squared = np.argsort(result.targets), result.measure.endswith("variance")
@@ -81,9 +116,10 @@ def _frontier(figure: "Figure", result: FrontierResult, year: float | None, chos
     curve.set(xlabel=name, ylabel=f"expected return, {unit}", title="Efficient frontier")
     curve.locator_params(axis="x", nbins=5)
     _percent(curve.xaxis, curve.yaxis)
+    _beside_the_frontier(curve, result, across, scale)
     if chosen is not None and chosen.expected_return is not None:
         curve.plot(across(chosen.risk), scale * chosen.expected_return, "*", color="C3", markersize=15, label="chosen")
-        curve.legend(loc="lower right")
+        curve.legend()
         figure.set_figheight(max(4, _bars_height(_weights(stack, chosen))))
         return
     ranked = np.argsort(-np.abs(weights).sum(axis=0))
@@ -118,15 +154,28 @@ def _residuals(axes: Any, result: Result) -> None:
 
 
 def _completion(figure: "Figure", result: CompletionResult) -> None:
-    first, second = figure.subplots(1, 2)
+    is_of_clicks = isinstance(fitted_of(result.model), Clicked)
+    first, second = (figure.subplots(), None) if is_of_clicks else figure.subplots(1, 2)
     if result.path:
         for prior, path in (result.paths or {result.prior: result.path}).items():
-            first.plot([point.penalty for point in path], [point.rmse for point in path], "o-", label=prior)
-        first.axvline(result.penalty, color="0.5", linestyle="--", label="chosen, scaled to all the data")
-        first.set(xlabel="penalty", ylabel="RMSE on held-out cells", title="Choice of the penalty")
+            first.plot([point.penalty for point in path], [point[1] for point in path], "o-", label=prior)
+        first.axvline(
+            result.penalty,
+            color="0.5",
+            linestyle="--",
+            label="chosen" + ", scaled to all the data" * (not is_of_clicks),
+        )
+        first.set_xscale("log" if is_of_clicks else "linear")
+        first.set(
+            xlabel="penalty",
+            ylabel="NDCG on held-out clicks" if is_of_clicks else "RMSE on held-out cells",
+            title="Choice of the penalty",
+        )
         first.legend()
     else:
         _residuals(first, result)
+    if second is None:
+        return
     values = fitted_of(result.model).low_rank.singular_values()[: result.rank]
     second.bar(np.arange(1, len(values) + 1), values)
     second.locator_params(axis="x", integer=True)
@@ -134,7 +183,7 @@ def _completion(figure: "Figure", result: CompletionResult) -> None:
 
 
 def plot(
-    result: Result,
+    result: Result | BacktestResult,
     path: str | os.PathLike[str] | None = None,
     *,
     periods_per_year: float | None = None,
@@ -145,7 +194,7 @@ def plot(
     Parameters
     ----------
     result
-        Of any solve.
+        Of any solve, or a backtest.
     path
         A file to save the figure in.
     periods_per_year
@@ -166,7 +215,7 @@ def plot(
     """
     from matplotlib.figure import Figure
 
-    if not isinstance(result, Result):
+    if not isinstance(result, Result | BacktestResult):
         raise TypeError(f"result must be the result of a solve, not {type(result).__name__}")
     if chosen is not None:
         if not (isinstance(result, FrontierResult) and isinstance(chosen, PortfolioResult)):
@@ -178,6 +227,8 @@ def plot(
         _frontier(figure, result, periods_per_year, chosen)
     elif isinstance(result, PortfolioResult):
         figure.set_size_inches(7, _bars_height(_weights(figure.subplots(), result)))
+    elif isinstance(result, BacktestResult):
+        _backtest(figure, result)
     elif isinstance(result, NearestResult):
         _nearest(figure, result)
     elif isinstance(result, CompletionResult):

@@ -171,6 +171,14 @@ def from_named_rows(grid: Grid) -> Grid | None:
     return None
 
 
+def from_short_header(grid: Grid) -> Grid | None:
+    """The names begin at the left, above the row labels that repeat them, and the last column is empty."""
+    names = [label(cell) for cell in grid.cells[0] if cell != ""]
+    if len(names) != grid.cells.shape[1] or names != [label(cell) for cell in grid.cells[1:, 0]]:
+        return None
+    return _labelled(grid.source, names, names, grid.cells[1:, 1:].tolist(), list(grid.row_numbers[1:]))
+
+
 def from_numbered(grid: Grid) -> Grid | None:
     """APA: the columns are 1, 2, 3, … for the rows, which may also have means, and rows of intervals between them."""
     for top, line in enumerate(grid.cells[:_DEEPEST_HEADER]):

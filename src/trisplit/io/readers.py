@@ -56,6 +56,7 @@ def read_returns(
     risk_free: str | None = None,
     layout: str | None = None,
     price: str | None = None,
+    gaps: str | None = None,
     **reading: Unpack[Reading],
 ) -> Labelled:
     """A frame of simple returns, pₜ/pₜ₋₁ − 1, from a file of prices or returns, or from several joined on their dates.
@@ -70,6 +71,8 @@ def read_returns(
         Columns to leave out; and a column of risk-free returns, which is no asset.
     layout, price
         How the table is laid out, and which of several columns of prices to use.
+    gaps
+        ``"estimate"`` keeps the rows with a gap, for the same keyword of :func:`markowitz`; ``"drop"`` is the default.
     **reading
         The hints ``encoding``, ``delimiter``, ``decimal``, ``header``, ``row_labels``, ``day_first``, ``sheet``,
         ``table`` and ``missing``.
@@ -77,7 +80,7 @@ def read_returns(
     Returns
     -------
     pandas.DataFrame
-        Its ``attrs`` hold ``kind``, ``periods_per_year`` and ``risk_free``, that column's mean.
+        Its ``attrs`` hold ``kind``, ``periods_per_year``, ``risk_free`` (that column's mean) and ``last_prices``.
 
     Examples
     --------
@@ -92,9 +95,10 @@ def read_returns(
     if not paths:
         raise ValueError("path is an empty list")
     read = returns.read_returns(
-        paths, _hints(reading), returns.Wishes(kind, _several(exclude), risk_free, layout, price)
+        paths, _hints(reading), returns.Wishes(kind, _several(exclude), risk_free, layout, price, gaps)
     )
     read.frame.attrs.update(kind=read.kind, periods_per_year=read.periods_per_year, risk_free=read.risk_free)
+    read.frame.attrs["last_prices"] = read.last_prices
     return read.frame
 
 

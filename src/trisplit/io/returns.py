@@ -26,9 +26,10 @@ class Wishes:
     risk_free: str | None = None
     layout: str | None = None
     price: str | None = None
+    gaps: str | None = None
 
     def __post_init__(self) -> None:
-        for name, allowed in (("kind", _LOWEST), ("layout", ("wide", "long"))):
+        for name, allowed in (("kind", _LOWEST), ("layout", ("wide", "long")), ("gaps", ("drop", "estimate"))):
             if getattr(self, name) not in (None, *allowed):
                 raise ValueError(f"{name} must be one of {', '.join(allowed)}, not {getattr(self, name)!r}")
 
@@ -40,6 +41,7 @@ class Returns:
     periods_per_year: float | None
     rows_used: str
     risk_free: float | None  # The mean return of the column so named.
+    last_prices: dict[str, float] | None
 
 
 def _checked_kind(history: History, wishes: Wishes) -> str:
@@ -133,7 +135,7 @@ def read_returns(paths: Sequence[Path], hints: Hints, wishes: Wishes) -> Returns
         raise source.error(f"--exclude names {listed(absent)}, which the file lacks")
     if wishes.risk_free is not None and (wishes.risk_free not in frame or frame.shape[1] == 1):
         raise source.error(f"--risk-free takes a number, or one of the columns {listed(frame.columns, 20)}")
-    complete = _complete_rows(source, frame, kind)
+    complete = _complete_rows(source, frame, kind, keeps_gaps=wishes.gaps == "estimate")
     ends = [f"row {i}" if isinstance(frame.index, pd.RangeIndex) else _shown(i) for i in complete.index[[0, -1]]]
     used = f"{len(complete):,} of {len(frame):,} rows, {ends[0]} to {ends[1]}"
     joined = f"joined with {len(paths) - 1} more file(s), and " if len(paths) > 1 else ""
@@ -147,20 +149,24 @@ def read_returns(paths: Sequence[Path], hints: Hints, wishes: Wishes) -> Returns
     returns = _as_returns(complete, kind)
     if kind == "prices":
         note_leaps(source, returns, _shown)
-    return Returns(returns, kind, per_year, used, rate)
+    last_prices = frame[complete.columns].ffill().iloc[-1].to_dict() if kind == "prices" else None
+    return Returns(returns, kind, per_year, used, rate, last_prices)
 
 
-def _complete_rows(source: Source, frame: Labelled, kind: str) -> Labelled:
+def _complete_rows(source: Source, frame: Labelled, kind: str, *, keeps_gaps: bool) -> Labelled:
     """The rows in which every asset has a value. A return from prices then spans any gap."""
     empty = frame.columns[frame.isna().all()]
     if len(empty):
         source.notice(f"left out {listed(empty)}, with no data")
         frame = frame.drop(columns=empty)
-    complete, gaps = frame.dropna(), frame.isna().sum().sort_values(ascending=False)
+    complete, gaps = frame.dropna(how="all" if keeps_gaps else "any"), frame.isna().sum().sort_values(ascending=False)
     worst = listed([f"{name} ({count:,})" for name, count in gaps[gaps > 0].items()], 3)
     if len(complete) < 2 + (kind == "prices"):
         advice = f"; most gaps are in {worst}, which --exclude leaves out" if worst else ""
         raise source.error(f"only {len(complete)} row(s) have a value for every asset, too few for a variance{advice}")
-    if len(complete) < len(frame):
-        source.notice(f"rows with a gap are left out; most gaps are in {worst}, which --exclude leaves out")
+    if len(complete) < len(frame) and not keeps_gaps:
+        source.notice(
+            f"rows with a gap are left out; most gaps are in {worst}, which --exclude leaves out. "
+            "--gaps estimate uses every row"
+        )
     return complete

@@ -208,8 +208,8 @@ def _first_column_is_labels(grid: Grid, start: int, square: bool) -> bool:
     """For labels that look like numbers, the corner above them or the shape of the table decides."""
     names = [label(cell) for cell in grid.cells[start:, 0]]
     if square and grid.cells.shape[1] == len(names) + 1:
-        has_fractions = any(abs(value_of(name, ".") or 1) < 1 and not name.isdigit() for name in names)
-        return (bool(start) and not has_fractions) or any(map(is_text, names))
+        are_entries = any(abs(value_of(name, ".") or 1) < 1 or not name for name in names)
+        return (bool(start) and not (are_entries and grid.cells[start - 1, 0] != "")) or any(map(is_text, names))
     corner = label(grid.cells[start - 1, 0]) if start else "no header"
     whole = all(name.isdigit() for name in names) and len(set(names)) == len(names)
     if whole and not (start or square) and len(names) >= _FEWEST_YEARS and all(len(name) == 4 for name in names):

@@ -177,6 +177,8 @@ def drive(steps: Iterator[Step], termination: Termination, options: Options) -> 
             run.status, run.cause, run.interrupted = Status.STOPPED, "Interrupted", True
         except OutOfTimeError:
             run.status, run.cause = Status.TIME_LIMIT, "Reached the time limit"
+        except np.linalg.LinAlgError:  # LAPACK gives up on iterates that have run far off.
+            run.cause = _STALLED
         except NonFiniteError as error:
             run.status, run.cause = Status.DIVERGED, f"Diverged at iteration {len(run.history) + 1}: {error}"
         if run.status is not Status.CONVERGED and best is not None and best is not run.step:
@@ -213,7 +215,7 @@ def _assess_last(run: Run, best: Step, termination: Termination) -> None:
     run.step = run.step or best
     try:
         _keep_better(run, best, termination.assess(best, True))
-    except (NonFiniteError, OutOfTimeError):
+    except (NonFiniteError, OutOfTimeError, np.linalg.LinAlgError):
         pass  # The earlier assessment stands.
     except KeyboardInterrupt:
         run.interrupted = True

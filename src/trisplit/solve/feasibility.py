@@ -19,6 +19,7 @@ from trisplit.terms.function import Function
 _ALWAYS_AFFORDABLE = 0.05  # Seconds that a restoration may take, even after a shorter run.
 _SOLVES, _SOLVES_ON_MATRICES = 3, 100  # That it takes, as a rule.
 _ATTEMPTS = 3  # Then a point that is within tol of the constraints' own constants will do.
+_SMALL = 400  # Variables.
 _WAIT, _MOST_WAITS = 1.05, 8  # The next attempt waits for the run to grow by this factor for each that has failed.
 _OVERSIZED = 10 * TOUCHING  # Roundings at the size that the constraints ask of x.
 _UNSEEN, _FINEST = 1e-3, 1e-2  # Of a row's rounding: what its last digit can hide, and what a restoration can reach.
@@ -70,9 +71,8 @@ class Feasibility:
             x, excess = self._restoration.restored(iterate, min(max(harmless, _FINEST), 1.0))
             if excess > TOUCHING and self._failures >= _ATTEMPTS - 1 and self._is_affordable(iteration):
                 self._diagnosis.seek_contradiction(x)
-            if not (
-                excess <= 1 or ((excess <= TOUCHING or (self._failures >= _ATTEMPTS and not is_interior)) and passes(x))
-            ):
+            gives_way = self._failures >= _ATTEMPTS and not is_interior and not (proving and self._is_small_and_curved)
+            if not (excess <= 1 or ((excess <= TOUCHING or gives_way) and passes(x))):
                 self._failures, self._next_attempt = (
                     self._failures + 1,
                     _WAIT ** min(1 + self._failures, _MOST_WAITS) * iteration,
@@ -81,6 +81,12 @@ class Feasibility:
         if max(excess, _UNSEEN) > harmless and self._diagnosis.seek_contradiction(np.zeros(x.shape)):
             return None
         return x
+
+    @property
+    def _is_small_and_curved(self) -> bool:
+        """A contradiction among curved sets can escape the search, so failing to restore x is no sign of rounding."""
+        is_curved = any(atom.term.constrains and not atom.term.entrywise for atom in self._form.atoms)
+        return is_curved and self._form.size <= _SMALL
 
     def _is_affordable(self, iteration: int) -> bool:
         cost = self._kkt.cost_of(_SOLVES_ON_MATRICES if self._form.has_large_matrices else _SOLVES)

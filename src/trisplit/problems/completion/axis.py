@@ -53,6 +53,13 @@ class Axis:
     def by_text(self) -> dict[str, int]:
         return {text_of(identifier): place for place, identifier in enumerate(self.identifiers.tolist())}
 
+    def factors_at(self, places: Array) -> Array:
+        """An unseen one has none; but if the other side has features, part of its biases acts through the mean here."""
+        factors = self.factors[places]
+        if (places < 0).any():
+            factors[places < 0] = self.factors.mean(axis=0) if self.expectation.encoding.constant else 0
+        return factors
+
     def places_by_text(self, identifiers: Labelled) -> Array:
         """For files, in one of which 7 may be what "7" is in another."""
         import pandas as pd

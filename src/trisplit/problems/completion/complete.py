@@ -3,15 +3,18 @@
 import dataclasses
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from trisplit._checks import Array, Labelled, MatrixLike, positive
 from trisplit._errors import DataWarning, InfeasibleError, warn
+from trisplit.problems.completion.clicks import Clicked, are_clicks, fit_clicks
 from trisplit.problems.completion.extension import extended
 from trisplit.problems.completion.features import as_table
+from trisplit.problems.completion.fitted import Fitted
 from trisplit.problems.completion.formulations import LARGEST_DENSE
 from trisplit.problems.completion.low_rank import LowRank
 from trisplit.problems.completion.model import CompletedMatrix, CompletionModel, fitted_of
@@ -26,7 +29,7 @@ from trisplit.problems.completion.priors import NAMES
 from trisplit.problems.completion.search import PathPoint, choose
 from trisplit.problems.completion.spectral_norm import LARGEST_GRAM
 from trisplit.problems.completion.task import Task
-from trisplit.solve.driver import warn_unless_converged
+from trisplit.solve.driver import Run, warn_unless_converged
 from trisplit.solve.options import Keywords, Options, shows_options
 from trisplit.solve.result import Result
 from trisplit.terms.sets import checked_bounds
@@ -64,6 +67,14 @@ class CompletionResult(Result):
     ) -> list[tuple[Labelled, float]]:
         """See :meth:`CompletionModel.recommend`."""
         return self.model.recommend(row, n, exclude_seen=exclude_seen, by=by)
+
+    def recommend_all(self, n: int = 10, *, exclude_seen: bool = True, by: str = "prediction") -> Labelled:
+        """See :meth:`CompletionModel.recommend_all`."""
+        return self.model.recommend_all(n, exclude_seen=exclude_seen, by=by)
+
+    def similar(self, item: Labelled, n: int = 10) -> list[tuple[Labelled, float]]:
+        """See :meth:`CompletionModel.similar`."""
+        return self.model.similar(item, n)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """See :meth:`CompletionModel.save`."""
@@ -121,6 +132,35 @@ def _completed(data: Observations, model: CompletionModel) -> Labelled:
     return pd.DataFrame(matrix[:, :], data.row_labels, data.column_labels, copy=False)
 
 
+class _Outcome(NamedTuple):
+    fitted: Fitted
+    run: Run
+    roles: str
+    paths: dict[str, list[Any]]
+    bounds_enforced: bool
+
+
+def _fit_values(
+    task: Task, data: Observations, names: Sequence[str], penalty: float | None, options: Options
+) -> _Outcome:
+    start = None if options.warm_start is None else _earlier_point(options.warm_start, data)
+    name, most_rank, halted, paths = names[0], None, None, dict[str, list[PathPoint]]()
+    if penalty is None:
+        name, penalty, most_rank, start, paths, halted = choose(task, names, options)
+        options = options if halted is None else dataclasses.replace(options, max_iter=1)
+    if task.bounds is not None and name == "plain" and math.prod(task.cells.shape) > LARGEST_DENSE:
+        warn(
+            f"beyond {LARGEST_DENSE:,} cells the bounds apply to predictions only; "
+            "the objective and the gap are those of the problem without bounds",
+            DataWarning,
+        )
+    fitted, run, roles = task.solve(name, penalty, start, options, most_rank)
+    if halted is not None:
+        run.status, run.interrupted = halted.status, halted.interrupted
+        run.cause = f"{halted.cause} while choosing the penalty; the final fit ended"
+    return _Outcome(fitted, run, roles, paths, task.bounds is None or task.enforces_bounds(name))
+
+
 @shows_options
 def complete_matrix(
     data: MatrixLike,
@@ -142,6 +182,9 @@ def complete_matrix(
     - ``"pattern"``: that, beside 20 traits that say who rated what.
 
     The last two fit the biases jointly, and clip predictions to ``bounds``.
+
+    Values that are all 1 are clicks X, unless a ``prior``, a ``method`` or ``biases=False`` is given. Their model
+    minimises ½‖X − XB‖² + ½·penalty·‖B‖² over the B with a zero diagonal, and scores each cell by XB.
 
     Parameters
     ----------
@@ -182,27 +225,22 @@ def complete_matrix(
     rows, columns = (None if table is None else table.index for table in tables)
     observed = observations_from(data, (rows, columns))
     cells, limits = observed.cells, _bounds(bounds, observed.cells.values)
-    task = Task(observed, tables, biases, limits)
     if observed.shape != cells.shape:
         rows, columns = (whole - kept for whole, kept in zip(observed.shape, cells.shape))
         warn(f"{rows:,} empty row(s) and {columns:,} empty column(s) were left out of the solve", DataWarning)
-    start = None if options.warm_start is None else _earlier_point(options.warm_start, observed)
-    name, most_rank, halted, paths = names[0], None, None, dict[str, list[PathPoint]]()
-    if penalty is None:
-        name, penalty, most_rank, start, paths, halted = choose(task, names, options)
-        options = options if halted is None else dataclasses.replace(options, max_iter=1)
-    if limits is not None and name == "plain" and math.prod(cells.shape) > LARGEST_DENSE:
-        warn(
-            f"beyond {LARGEST_DENSE:,} cells the bounds apply to predictions only; "
-            "the objective and the gap are those of the problem without bounds",
-            DataWarning,
+    if are_clicks(cells) and prior is None and biases and options.method is None:
+        if limits is not None or any(table is not None for table in tables):
+            warn("the values are all 1, so they are taken as clicks, which use no bounds or features", DataWarning)
+        clicked, run, path = fit_clicks(observed, penalty, options)
+        outcome, tables = (
+            _Outcome(clicked, run, "", {clicked.prior: path} if path else {}, limits is None),
+            [None, None],
         )
-    fitted, run, roles = task.solve(name, penalty, start, options, most_rank)
-    if halted is not None:
-        run.status, run.interrupted = halted.status, halted.interrupted
-        run.cause = f"{halted.cause} while choosing the penalty; the final fit ended"
+    else:
+        outcome = _fit_values(Task(observed, tables, biases, limits), observed, names, penalty, options)
+    fitted, run, roles, paths, bounds_enforced = outcome
     model, fields = CompletionModel(fitted), run.fields(options, roles)
-    if min(cells.shape) > LARGEST_GRAM:
+    if min(cells.shape) > LARGEST_GRAM and not isinstance(fitted, Clicked):
         fields["message"] += " At this size the gap rests on a Lanczos estimate of a spectral norm."
     completed = _completed(observed, model)
     # A table has no place for the identifiers that only have features, but the model does.
@@ -218,11 +256,11 @@ def complete_matrix(
         model=model,
         rank=model.rank,
         penalty=model.penalty,
-        bounds_enforced=limits is None or task.enforces_bounds(name),
+        bounds_enforced=bounds_enforced,
         empty_rows=_empty(observed.row_labels, observed.kept_rows, cells.counts[0], observed.shape[0]),
         empty_columns=_empty(observed.column_labels, observed.kept_columns, cells.counts[1], observed.shape[1]),
-        path=paths.get(name, []),
-        prior=name,
+        path=paths.get(fitted.prior, []),
+        prior=fitted.prior,
         paths=paths,
         **fields,
     )

@@ -32,10 +32,10 @@ def liked_from(values: Array, bounds: tuple[float, float] | None) -> float:
 def precisions(model: Fitted, rows: Array, columns: Array, liked: Array) -> dict[str, float]:
     """The share of a top ten that was held out and liked, over the known rows that have held-out cells."""
     judged, width = np.unique(rows[rows >= 0]), len(model.columns.biases)
-    judged = judged[:: len(judged) // _MOST_ROWS + 1].tolist()
+    judged = judged[:: len(judged) // _MOST_ROWS + 1]
     hits = set((rows.astype(np.int64) * width + columns)[liked & (rows >= 0) & (columns >= 0)].tolist())
     return {
-        by: sum(i * width + j in hits for i in judged for j in model.best_columns(i, TOP, by).tolist())
+        by: sum(i * width + j in hits for i, best, *_ in model.best_columns(judged, TOP, by) for j in best.tolist())
         / (TOP * len(judged) or 1)
         for by in ("relevance", "prediction", "popularity")
     }

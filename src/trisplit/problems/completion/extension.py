@@ -8,6 +8,7 @@ import numpy as np
 from trisplit._checks import Array, Labelled
 from trisplit._errors import DataWarning, warn
 from trisplit.problems.completion.axis import Axis, Expectation
+from trisplit.problems.completion.clicks import Clicked
 from trisplit.problems.completion.factors import Point
 from trisplit.problems.completion.fitted import Fitted
 from trisplit.problems.completion.observations import (
@@ -54,7 +55,7 @@ def _widened(axis: Axis, named: Labelled, table: Labelled, name: str) -> tuple[A
 
 
 def _spread_out(array: Array, places: Array, size: int) -> Array:
-    larger = np.zeros((size, array.shape[1]))
+    larger = np.zeros((size, array.shape[1]), array.dtype)
     larger[places] = array
     return larger
 
@@ -137,14 +138,15 @@ def extended(model: Fitted, data: Observations | None, tables: tuple[Labelled, L
     is_open[old_places[1][model.open_columns]] = True
     for row, places, _ in _by_row(i, np.arange(len(i)), cells.values):
         repeated[places] = np.isin(j[places], before(row)) if formerly[row] >= 0 else False
-    if repeated.any():
+    if repeated.any() and not isinstance(model, Clicked):
         warn(f"{repeated.sum():,} cell(s) were in the model already; the new value counts beside the old", DataWarning)
-    known = ~is_open[j]
-    _learn(
-        model, rows, columns, (i[known], j[known], cells.values[known]), lambda row: (old := before(row))[~is_open[old]]
-    )
-    raters = _raters(model, old_places, np.unique(j[~known & (counts[j] > 0)]))
-    _learn(model, columns, rows, (j[~known], i[~known], cells.values[~known]), lambda column: raters.get(column, none))
+    if not isinstance(model, Clicked):  # Clicks need only be kept.
+        known, raters = ~is_open[j], _raters(model, old_places, np.unique(j[is_open[j] & (counts[j] > 0)]))
+        of_rows, of_columns = (i[known], j[known], cells.values[known]), (j[~known], i[~known], cells.values[~known])
+        _learn(model, rows, columns, of_rows, lambda row: (old := before(row))[~is_open[old]])
+        _learn(model, columns, rows, of_columns, lambda column: raters.get(column, none))
+    elif (cells.values != 1).any():
+        raise ValueError("the model is of clicks, so every new value must be 1")
     counts += np.bincount(j, minlength=shape[1])
     starts, seen = _with_cells(model, old_places, shape, i[~repeated], j[~repeated])
     tastes = None if model.known_tastes is None else _spread_out(model.known_tastes, old_places[1], shape[1])

@@ -36,8 +36,6 @@ def as_table(features: Labelled, name: str, known: Labelled = None) -> Labelled:
     table = pd.DataFrame(features).rename(columns=str).infer_objects()
     if has_default_index(table) and (key := _identifying_column(table, known)) is not None:
         table = table.set_index(key)
-    elif known is not None and not table.index.isin(known).any():
-        warn(f"{name}: none of its identifiers, such as {listed(table.index, 3)}, is in the data", DataWarning)
     require_unique(table.index, name)
     require_unique(table.columns, f"the header of {name}")
     for column in table.columns[[dtype.kind in "mM" for dtype in table.dtypes]]:

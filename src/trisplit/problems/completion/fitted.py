@@ -2,17 +2,28 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from trisplit._checks import Array, require_memory
+from trisplit._checks import Array, Entries, require_memory
 from trisplit.problems.completion.axis import Axis
 from trisplit.problems.completion.low_rank import LowRank
 from trisplit.problems.completion.observations import Cells
 from trisplit.problems.completion.priors import leading_triplets
 
 _TASTES = 30  # The rank of the model of who picks what; with few rows or columns, a third of them.
+BATCH = 2**20  # Cells that are scored together.
+
+
+class Best(NamedTuple):
+    row: int
+    columns: Array
+    predictions: Array
+    relevance: Array
 
 
 @dataclass(eq=False)
@@ -60,8 +71,8 @@ class Fitted:
 
     def _finished(self, values: Array, i: Array, j: Array) -> Array:
         """From the products of the factors, which it overwrites."""
-        for places in (i, j):
-            if (places < 0).any():
+        for places, axis in (i, self.rows), (j, self.columns):
+            if (places < 0).any() and not axis.expectation.encoding.constant:
                 np.copyto(values, self.unseen, where=places < 0)
         values += np.where(i >= 0, self.rows.biases[i], 0) + self.mean
         values += np.where(j >= 0, self.columns.biases[j], 0)
@@ -69,26 +80,53 @@ class Fitted:
 
     def grid(self, i: Array, j: Array) -> Array:
         require_memory(16 * len(i) * len(j), f"a dense {len(i):,} × {len(j):,} matrix")
-        return self._finished(self.rows.factors[i] @ self.columns.factors[j].T, i[:, None], j)
+        return self._finished(self.rows.factors_at(i) @ self.columns.factors_at(j).T, i[:, None], j)
 
     def at(self, i: Array, j: Array) -> Array:
         products = self.low_rank.at(np.maximum(i, 0).ravel(), np.maximum(j, 0).ravel())
+        unseen = np.flatnonzero((i < 0) | (j < 0))
+        factors = self.rows.factors_at(i.ravel()[unseen]), self.columns.factors_at(j.ravel()[unseen])
+        products[unseen] = np.einsum("ij,ij->i", *factors)
         return self._finished(products.reshape(i.shape), i, j)[()]
 
-    def _order(self, i: int, by: str) -> Array:
-        if by == "popularity":
-            return np.argsort(-self.popularity, kind="stable")
-        columns = self.columns
-        scores = columns.biases + (columns.factors @ self.rows.factors[i] if i >= 0 else 0)
-        if i < 0 and not columns.biases.any():  # Without biases, the average row stands in.
-            scores = columns.factors @ self.rows.factors.mean(axis=0)
-        if by == "prediction":
-            return np.argsort(-scores, kind="stable")  # Unclipped, so that ties at a bound keep their order.
-        seen, predictions = self.seen_by(i), self.grid(np.array([i]), np.arange(len(scores)))[0]
-        picked = np.maximum(self.tastes() @ self.tastes()[seen].sum(axis=0), 0) if len(seen) else self.popularity
-        lowest = self.bounds[0] if self.bounds and math.isfinite(self.bounds[0]) else predictions.min()
-        return np.lexsort((-scores, -picked * (predictions - lowest)))
+    def pattern(self, i: Array) -> Entries:
+        """A row of 0 and 1 for each of these rows, with 1 in the cells that it has."""
+        parts = [self.seen_by(row) for row in i.tolist()]
+        starts, columns = np.cumsum([0, *map(len, parts)]), np.concatenate([self.seen_columns[:0], *parts])
+        return scipy.sparse.csr_array(
+            (np.ones(len(columns), np.float32), columns, starts), (len(i), len(self.popularity))
+        )
 
-    def best_columns(self, i: int, n: int, by: str, exclude_seen: bool = True) -> Array:
-        order = self._order(i, by)[: n + len(self.seen_by(i))]
-        return (order[~np.isin(order, self.seen_by(i))] if exclude_seen else order)[:n]
+    def rankings(self, i: Array) -> tuple[Array, Array, Array]:
+        """For these rows and every column: the predictions, scores in their order but unclipped, and the relevance."""
+        columns, seen = self.columns, self.pattern(i)
+        factors = self.rows.factors_at(i)
+        if not columns.biases.any():  # Without biases, the average row stands in for an unseen one.
+            factors[i < 0] = self.rows.factors.mean(axis=0) if (i < 0).any() else 0
+        predictions = self.grid(i, np.arange(len(columns.biases)))
+        picked = np.maximum((seen @ self.tastes()) @ self.tastes().T, 0)
+        picked[np.diff(seen.indptr) == 0] = self.popularity / len(self.rows.biases)
+        has_floor = self.bounds and math.isfinite(self.bounds[0])
+        lowest = self.bounds[0] if self.bounds and has_floor else predictions.min(axis=1, keepdims=True)
+        return predictions, columns.biases + factors @ columns.factors.T, picked * (predictions - lowest)
+
+    def best_columns(self, i: Array, n: int, by: str, exclude_seen: bool = True) -> Iterator[Best]:
+        """For each row in turn, a batch at a time."""
+        width = len(self.columns.biases)
+        for rows in np.array_split(i, len(i) * width // BATCH + 1):
+            for row, predictions, scores, relevance in zip(rows.tolist(), *self.rankings(rows)):
+                keys = np.array(
+                    {"prediction": scores, "relevance": relevance, "popularity": self.popularity}[by], float
+                )
+                keys[self.seen_by(row if exclude_seen else -1)] = -np.inf
+                best = np.flatnonzero((keys >= np.partition(keys, -min(n, width))[-min(n, width)]) & (keys > -np.inf))
+                best = best[np.lexsort((-scores[best] * (by != "popularity"), -keys[best]))[:n]]
+                yield Best(row, best, predictions[best], relevance[best])
+
+    def similarities(self, j: int) -> Array:
+        """The mean of two cosines with every column: of who picks them, and of how they are rated."""
+        cosines = []
+        for vectors in (each for each in (self.tastes(), self.columns.factors) if each.any()):
+            lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors, dtype=float))
+            cosines.append(vectors @ vectors[j] / np.maximum(lengths * lengths[j], np.finfo(float).tiny))
+        return np.asarray(np.mean(cosines, axis=0) if cosines else np.zeros(len(self.popularity)))

@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 
-from trisplit._checks import Array, Labelled, MatrixLike, count
+from trisplit._checks import Array, Labelled, MatrixLike, count, require_memory
 from trisplit.problems.completion import storage
 from trisplit.problems.completion.axis import places_in
 from trisplit.problems.completion.extension import extended
@@ -13,9 +13,46 @@ from trisplit.problems.completion.fitted import Fitted
 from trisplit.problems.completion.observations import observations_from
 
 
+class Recommendation(tuple[Labelled, float]):
+    """A pair of an ``item`` and its ``prediction``, which also has its ``relevance``."""
+
+    item: Labelled
+    prediction: float
+    relevance: float
+
+    def __new__(cls, item: Labelled, prediction: float, relevance: float) -> "Recommendation":
+        pair = super().__new__(cls, (item, prediction))
+        pair.item, pair.prediction, pair.relevance = item, prediction, relevance
+        return pair
+
+    def __getnewargs__(self) -> tuple[Labelled, float, float]:  # type: ignore[override]
+        return self.item, self.prediction, self.relevance
+
+
+def _checked_order(by: str) -> str:
+    if by not in ("prediction", "relevance"):
+        raise ValueError(f'by must be "prediction" or "relevance", not {by!r}')
+    return by
+
+
+def recommendations(fitted: Fitted, users: Labelled, places: Array, n: int, by: str, exclude_seen: bool) -> Labelled:
+    import pandas as pd
+
+    shape = len(places), min(n, len(fitted.columns.biases))
+    require_memory(64 * shape[0] * shape[1], f"{shape[1]:,} recommendations for each of {shape[0]:,} users")
+    columns, figures = np.full(shape, -1), np.zeros((2, *shape))
+    for row, best in enumerate(fitted.best_columns(places, n, by, exclude_seen)):
+        found = slice(len(best.columns))
+        columns[row, found], figures[:, row, found] = best.columns, (best.predictions, best.relevance)
+    is_filled = columns >= 0
+    names = {"user": users[is_filled.nonzero()[0]], "item": fitted.columns.identifiers[columns[is_filled]]}
+    return pd.DataFrame(names | {"prediction": figures[0, is_filled], "relevance": figures[1, is_filled]})
+
+
 class CompletionModel:
     """Predicts mean + row bias + column bias + ⟨row factors, column factors⟩, clipped to the bounds.
 
+    For clicks it predicts a score for how likely each is.
     Get one from ``complete_matrix(…).model`` or :func:`load_model`.
 
     >>> import trisplit as ts
@@ -52,16 +89,34 @@ class CompletionModel:
         """The n best (column, prediction) pairs for one row, best first.
 
         ``by="relevance"`` ranks by how likely the row is to pick the column, times how far the prediction
-        is above the lower bound. That makes a much better top ten than the prediction alone.
+        is above the lower bound. That makes a much better top ten than the prediction alone. Each pair has that
+        score as ``.relevance``. For clicks the two are the same.
         """
-        if by not in ("prediction", "relevance"):
-            raise ValueError(f'by must be "prediction" or "relevance", not {by!r}')
-        fitted = fitted_of(self)
-        place, n = fitted.rows.positions([row]), count(n, "n")
+        fitted, place = fitted_of(self), self._fitted.rows.positions([row])
         if place.shape != (1,):
             raise ValueError("row must be one identifier")
-        best = fitted.best_columns(int(place[0]), n, by, exclude_seen)
-        return list(zip(fitted.columns.identifiers[best].tolist(), fitted.grid(place, best)[0].tolist()))
+        best = next(fitted.best_columns(place, count(n, "n"), _checked_order(by), exclude_seen))
+        parts = fitted.columns.identifiers[best.columns], best.predictions, best.relevance
+        return [Recommendation(*each) for each in zip(*(part.tolist() for part in parts))]
+
+    def recommend_all(self, n: int = 10, *, exclude_seen: bool = True, by: str = "prediction") -> Labelled:
+        """What :meth:`recommend` gives each row, as a frame of ``user``, ``item``, ``prediction`` and ``relevance``.
+
+        It works on a batch of rows at a time, so it needs little memory beside the frame.
+        """
+        fitted = fitted_of(self)
+        every = np.arange(len(fitted.rows.biases))
+        return recommendations(fitted, fitted.rows.identifiers, every, count(n, "n"), _checked_order(by), exclude_seen)
+
+    def similar(self, item: Labelled, n: int = 10) -> list[tuple[Labelled, float]]:
+        """The n (column, score) pairs that are most like this column, nearest first. A score is a cosine."""
+        place = self._fitted.columns.positions([item])
+        if place.shape != (1,) or place[0] < 0:
+            raise ValueError(f"the model knows no item {item!r}")
+        scores = self._fitted.similarities(int(place[0]))
+        order = np.argsort(-scores, kind="stable")
+        best = order[order != place[0]][: count(n, "n")]
+        return list(zip(self._fitted.columns.identifiers[best].tolist(), scores[best].tolist()))
 
     def extend(
         self, data: MatrixLike = None, *, row_features: Labelled = None, column_features: Labelled = None

@@ -157,7 +157,8 @@ def _distinct(cells: Cells) -> Cells:
     if len(firsts) == len(keys):
         return cells
     counts = np.diff(firsts, append=len(keys))
-    warn(f"{(counts > 1).sum():,} cell(s) were observed more than once; each takes its mean", DataWarning)
+    if (cells.values != 1).any():  # A click may well be repeated.
+        warn(f"{(counts > 1).sum():,} cell(s) were observed more than once; each takes its mean", DataWarning)
     return Cells(cells.rows[firsts], cells.columns[firsts], np.add.reduceat(cells.values, firsts) / counts, cells.shape)
 
 

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from trisplit._checks import Array, Entries
 from trisplit._linalg import eigh
+from trisplit.linalg.clock import Clock
 from trisplit.problems.completion.observations import Cells
 from trisplit.problems.completion.passes import sparse_times
 from trisplit.problems.completion.thresholding import orthonormal
@@ -20,9 +21,10 @@ _PATTERN_TRAITS = 20
 _TRAIT_WEIGHT = 0.4  # Of the pattern's traits, and of the user's features, beside a row's own part.
 _SPARE, _POWER_STEPS = 12, 5  # The traits need only be near the singular vectors; any traits make a valid prior.
 _NEGLIGIBLE = 1e-4  # Of the largest singular value.
+_ENDLESS = Clock()
 
 
-def leading_triplets(cells: Cells, values: Array, count: int) -> tuple[Array, Array]:
+def leading_triplets(cells: Cells, values: Array, count: int, clock: Clock = _ENDLESS) -> tuple[Array, Array]:
     """About the largest singular values of the matrix with these values in the cells, and their right vectors."""
     width = min(count + _SPARE, *cells.shape)
     right = np.random.default_rng(0).standard_normal((cells.shape[1], width), np.float32)
@@ -30,6 +32,8 @@ def leading_triplets(cells: Cells, values: Array, count: int) -> tuple[Array, Ar
     for _ in range(_POWER_STEPS):  # Only the shorter side is kept orthonormal.
         left = sparse_times(cells, values, orthonormal(right) if is_tall else right)
         right = sparse_times(cells, values, left if is_tall else orthonormal(left), True)
+        if clock.remaining() <= 0:
+            break
     right = orthonormal(right)
     image = sparse_times(cells, values, right).astype(float)
     squares, rotation = eigh(image.T @ image)

@@ -13,11 +13,12 @@ import numpy as np
 from trisplit._atomic import replacing
 from trisplit._checks import Array, Labelled
 from trisplit.problems.completion.axis import Axis, Expectation
+from trisplit.problems.completion.clicks import PRIOR, Clicked
 from trisplit.problems.completion.features import Encoding
 from trisplit.problems.completion.fitted import Fitted
 
 FORMAT = "trisplit-completion-model"
-VERSION = 2
+VERSION = 3  # It adds the model of clicks. A model of ratings is still written as version 2.
 
 
 def _encoded(label: Labelled) -> object:
@@ -33,7 +34,7 @@ def _encoded(label: Labelled) -> object:
 def write(model: Fitted, path: str | os.PathLike[str]) -> None:
     header: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if isinstance(model, Clicked) else 2,
         "prior": model.prior,
         "penalty": model.penalty,
         "rank": model.rank,
@@ -113,7 +114,9 @@ def _fitted(arrays: Mapping[str, Array]) -> Fitted:
     # Version 1 has only the plain prior, and its biases are all 0 if it was fitted without.
     has_biases = header.get("biases", bool(header["mean"] or rows.biases.any() or columns.biases.any()))
     scalars = header.get("prior", "plain"), header["penalty"], header["rank"], bounds, has_biases
-    return Fitted(
+    if scalars[0] == PRIOR and tastes is None:
+        raise ValueError("it lacks the model of clicks")
+    return (Clicked if scalars[0] == PRIOR else Fitted)(
         *scalars,
         header["mean"],
         header["unseen"],

@@ -30,6 +30,8 @@ class Demands(NamedTuple):
     holdings: Labelled = None
     turnover_cost: Labelled = 0.0
     max_turnover: float | None = None
+    max_assets: int | None = None
+    min_position: Labelled = None
 
 
 def _could_be_pairs(lower: Array, upper: Array, budget: float) -> bool:

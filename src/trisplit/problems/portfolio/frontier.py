@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Unpack
+from typing import NamedTuple, Unpack
 
 import numpy as np
 
@@ -13,11 +13,24 @@ from trisplit.problems.portfolio.goal import Solution
 from trisplit.problems.portfolio.keywords import DEFAULTS, PortfolioKeywords, mandate_from
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.mandate import Mandate
+from trisplit.problems.portfolio.measures import Measure
 from trisplit.solve.driver import Run, warn_unless_converged
 from trisplit.solve.options import shows_keywords
 from trisplit.solve.result import Result, Status
 
 _SHORT_OF_THE_EDGE = 1e-4  # Of the range of returns.
+
+
+class Context(NamedTuple):
+    """What a plot needs to show the single assets and the present holdings beside the frontier."""
+
+    measure: Measure
+    mean: Array
+    holdings: Array | None
+
+
+def context_of(frontier: "FrontierResult") -> Context | None:
+    return frontier._context
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -42,6 +55,7 @@ class FrontierResult(Result):
     measure: str = "variance"
     against_benchmark: bool = False
     """Whether ``risks`` are those of the weights less a benchmark."""
+    _context: Context | None = None
 
 
 class Walk:
@@ -58,7 +72,7 @@ class Walk:
 
     def at(self, target: float) -> tuple[Limits, Solution]:
         limits = self._mandate.with_target(target)
-        self._last = self._mandate.solver.solve(self._mandate.goal, limits, self._last, self._tol)
+        self._last = self._mandate.solve(self._mandate.goal, limits, self._last, self._tol)
         return limits, self._last
 
 
@@ -137,6 +151,7 @@ def efficient_frontier(
         measure=keywords.get("risk", mandate.variance.name),
         against_benchmark=mandate.has_benchmark,
         gaps=gaps,
+        _context=Context(mandate.measure, walk.mean, mandate.holdings),
         objective=None,
         lower_bound=np.array([solution.lower for solution in found]) if proved else None,
         gap=float(gaps.max(initial=0)) if proved else None,

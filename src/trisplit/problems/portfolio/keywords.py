@@ -17,6 +17,7 @@ class PortfolioKeywords(Keywords, total=False):
     cov: MatrixLike
     shrinkage: float | str
     periods_per_year: float | None
+    gaps: str
     bounds: Labelled
     budget: float | str
     groups: Ranges | None
@@ -25,6 +26,8 @@ class PortfolioKeywords(Keywords, total=False):
     holdings: Labelled
     turnover_cost: Labelled
     max_turnover: float | str | None
+    max_assets: int | None
+    min_position: Labelled
     risk: str
     level: float | str
     benchmark: Labelled
@@ -38,6 +41,7 @@ class Estimates(NamedTuple):
     cov: MatrixLike = None
     shrinkage: float | str = 0.0
     periods_per_year: float | None = None
+    gaps: str = "refuse"
 
 
 DEFAULTS = Estimates, Demands, Attitude
@@ -50,7 +54,7 @@ def mandate_from(returns: MatrixLike, keywords: PortfolioKeywords) -> Mandate:
         given[_HOLDER.get(name, -1)][name] = value
     estimates, demands, attitude, options = given
     checked = Options.of(options)  # First, since it starts the clock.
-    market = market_from(returns, *Estimates(**estimates))
+    market = market_from(returns, *Estimates(**estimates), checked)
     demands, attitude = (
         {name: market.calendar.figures(value, name) for name, value in part.items()} for part in (demands, attitude)
     )

@@ -1,6 +1,7 @@
 """Everything that the portfolio functions are told, checked and put together."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple, cast
@@ -10,14 +11,17 @@ import numpy as np
 from trisplit._checks import Array, Labelled, number, positive
 from trisplit._errors import DataWarning, OutOfTimeError, warn
 from trisplit._linalg import blas_threads
+from trisplit.problems.portfolio.choice import NAME, BranchAndBound, Choice, Relaxation
 from trisplit.problems.portfolio.demands import Demands, limits_from
 from trisplit.problems.portfolio.goal import Cap, Goal, Solution, UnboundedError
 from trisplit.problems.portfolio.limits import Limits, return_row
 from trisplit.problems.portfolio.market import Market
 from trisplit.problems.portfolio.measures import MeanAbsoluteDeviation, Measure, Semivariance, Variance
+from trisplit.problems.portfolio.perspective import NODE_TOL, NodeSolver
 from trisplit.problems.portfolio.solve import Solver
 from trisplit.problems.portfolio.tails import Drawdown, Tail
 from trisplit.solve.options import Options
+from trisplit.solve.result import Status
 from trisplit.terms.decomposition import check_shape, summands
 from trisplit.terms.term import Term
 
@@ -50,7 +54,9 @@ def _measures(market: Market, risk: str, level: float, benchmark: Labelled) -> t
     if risk == "variance":
         return variance, variance
     if returns is None:
-        raise ValueError(f"the risk {risk!r} needs the returns of each period; a covariance does not tell it")
+        raise ValueError(
+            f"the risk {risk!r} needs the returns of each period, with no gap; a covariance does not tell it"
+        )
     if risk in ("mad", "semivariance"):
         return (MeanAbsoluteDeviation if risk == "mad" else Semivariance)(returns, centre), variance
     count = 1 if risk == "worst" else (1 - level) * len(returns)
@@ -84,6 +90,7 @@ class Mandate:
         if not self.has_value and any(cap.measure.degree == 2 for cap in self.goal.caps):
             raise TypeError("with a cap on volatility or semivariance, every term of extra needs its value")
         self._targeted: Limits | None = None
+        self.choice = Choice.of(market, demands.max_assets, demands.min_position)
         self.solver = Solver(options, self._earlier_weights(options))
         self._warn_of_other_units(attitude)
 
@@ -127,6 +134,33 @@ class Mandate:
             weights = weights.iloc[0] if hasattr(weights, "iloc") else weights[0]
         return self.market.per_asset(weights, "warm_start", 0.0)
 
+    def within(self, limits: Limits) -> "Mandate":
+        """The same at one node of the choice of assets, with runs that nobody watches."""
+        inner, options = copy.copy(self), self.solver.options
+        inner.limits, inner.choice, inner._targeted = limits, None, None
+        inner.solver = Solver(Options(tol=NODE_TOL * options.tol, clock=options.clock))
+        return inner
+
+    def chosen(self, limits: Limits, relaxation: Relaxation) -> Solution:
+        """The best over all choices of assets."""
+        assert self.choice is not None
+        options = self.solver.options
+        options.explain(NAME, "max_assets or min_position leaves a choice of assets; a step is up to 50 nodes")
+        search = BranchAndBound(limits, self.choice, relaxation, options.tol)
+        run = self.solver.drive(search, search.steps(options.out_of_time), options)
+        if run.status is not Status.CONVERGED:
+            self.solver.failure = run
+        if (found := search.solution()) is not None:
+            return found
+        if run.interrupted:
+            raise KeyboardInterrupt
+        raise OutOfTimeError
+
+    def solve(self, goal: Goal, limits: Limits, near: Solution | None = None, tol: float | None = None) -> Solution:
+        if self.choice is None:
+            return self.solver.solve(goal, limits, near, tol)
+        return self.chosen(limits, NodeSolver(goal, limits, self.solver))
+
     def searched(self, search: Callable[[], Solution], limits: Limits) -> Solution:
         with self.threads():
             try:
@@ -148,6 +182,8 @@ class Mandate:
         """The solution for minus the mean, or ``None`` if the return has no bound."""
         goal = self.goal.instead({}, -self.market.required_mean("a frontier"))
         try:
+            if self.choice is not None:
+                return self.solve(goal, self.limits)
             if goal.caps or goal.extra:
                 return self.solver.aside(goal, self.limits, None, max(_TOP * self.solver.options.tol, _FINEST))
             return self.solver.exactly(goal, self.limits)

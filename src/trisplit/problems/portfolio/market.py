@@ -12,7 +12,9 @@ from trisplit._frames import as_vector, is_pandas, with_labels
 from trisplit.linalg.curvature import Curvature, DenseCurvature
 from trisplit.problems.labels import is_default_index, listed, require_unique, square_in_order, vector_in_order
 from trisplit.problems.portfolio.covariance import FactorModel, checked_covariance, sample_covariance, shrunk
+from trisplit.problems.portfolio.gaps import estimated_moments
 from trisplit.problems.portfolio.units import Calendar
+from trisplit.solve.options import Options
 
 _PRICE_LIKE = 0.5  # No asset returns this much in an average period.
 _PERCENT_LIKE = 0.5  # Nor does a typical one swing by this much.
@@ -99,7 +101,8 @@ def _labels(returns: MatrixLike, mean: MatrixLike, cov: MatrixLike) -> Labelled:
     return None
 
 
-def _warn_of_other_columns(array: Array, means: Array, labels: Labelled) -> None:
+def warn_of_other_columns(array: Array, labels: Labelled) -> None:
+    means = array.mean(axis=0)
     odd = np.flatnonzero((means > _PRICE_LIKE) & (array.min(axis=0) >= 0))
     if len(odd) == len(means):
         warn("returns look like prices or price relatives; pass simple returns, such as 0.01", DataWarning)
@@ -125,15 +128,21 @@ def _returns_and_means(returns: MatrixLike, labels: Labelled) -> tuple[Array, Ar
         gaps = np.flatnonzero(np.isnan(means))
         raise ValueError(
             f"returns holds NaN for asset(s) {listed(gaps if labels is None else labels[gaps])}. A gap is not "
-            "a return of 0: drop those rows (returns.dropna()) or those assets"
+            'a return of 0: give gaps="estimate", or drop those rows (returns.dropna()) or those assets'
         )
     if means.max() > _PRICE_LIKE:
-        _warn_of_other_columns(array, means, labels)
+        warn_of_other_columns(array, labels)
     return array, means
 
 
 def market_from(
-    returns: MatrixLike, mean: MatrixLike, cov: MatrixLike, shrinkage: float | str, periods_per_year: float | None
+    returns: MatrixLike,
+    mean: MatrixLike,
+    cov: MatrixLike,
+    shrinkage: float | str,
+    periods_per_year: float | None,
+    gaps: str,
+    options: Options,
 ) -> Market:
     if (returns is None) == (cov is None):
         raise ValueError("give either returns, or cov (with mean), but not both")
@@ -142,7 +151,19 @@ def market_from(
     if labels is not None:
         require_unique(labels, "the list of assets")
     means = None
-    if returns is not None:
+    if gaps not in ("refuse", "estimate"):
+        raise ValueError(f'gaps must be "refuse" or "estimate", not {gaps!r}')
+    risk: Curvature
+    table = real_array(returns, "returns", ndim=2, allow_nan=True) if gaps == "estimate" and cov is None else None
+    if table is not None and np.isnan(table).any():
+        warn_of_other_columns(np.nan_to_num(table), labels)
+        names = [f"asset {place}" for place in range(table.shape[1])] if labels is None else list(map(str, labels))
+        means, matrix = estimated_moments(table.astype(float), names, options)
+        risk, complete = DenseCurvature(checked_covariance(matrix, "the estimate")), table[~np.isnan(table).any(axis=1)]
+        if shrinkage == "ledoit-wolf" and len(complete) > 1:
+            shrinkage = shrunk(risk, shrinkage, complete)[1]
+        returns = None
+    elif returns is not None:
         returns, means = _returns_and_means(returns, labels)
         risk = sample_covariance(returns, means)
         if risk.scale > _PERCENT_LIKE**2 and len(returns) >= _TELLING and (returns.min(axis=0) < -1).mean() > 0.5:

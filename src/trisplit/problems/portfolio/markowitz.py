@@ -50,6 +50,8 @@ def markowitz(
         Of the covariance: a number from 0 to 1, or ``"ledoit-wolf"``.
     periods_per_year
         For yearly figures; by default the dates of ``returns`` tell.
+    gaps
+        ``"estimate"`` uses every observed return, where assets were listed at different times.
     risk, level
         ``"variance"``, ``"cvar"`` or ``"cdar"`` at this level, ``"mad"``, ``"semivariance"``, ``"worst"``, or
         ``"target"``, the mean of (aᵀw − target)² over the periods.
@@ -61,6 +63,8 @@ def markowitz(
         They map a name to (assets, lower, upper), and to (coefficients, lower, upper).
     holdings, turnover_cost, max_turnover
         The present weights, the cost of each unit traded, and Σ|w − holdings| ≤ max_turnover.
+    max_assets, min_position
+        At most so many weights are not 0, and each of those is at least so large. The gap covers all such choices.
     benchmark
         Weights that the risk is measured against, or ``"equal"``.
     max_volatility, max_risk
@@ -105,8 +109,11 @@ def markowitz(
         weight = non_negative(0.0 if risk_aversion is None else risk_aversion, "risk_aversion")
         goal.risks = {mandate.measure: weight} if weight else {}
         goal.linear = -market.required_mean("risk_aversion, or a cap on risk,")
-    found = mandate.searched(lambda: mandate.solver.solve(goal, limits), limits)
+    found = mandate.searched(lambda: mandate.solve(goal, limits), limits)
     searched = f"Converged: the relative proved gap is {found.error(options.tol):.1e} (tol = {options.tol:g})"
     return portfolio_result(
-        mandate, limits, found, **mandate.solver.fields(searched if goal.caps and found.proved else None)
+        mandate,
+        limits,
+        found,
+        **mandate.solver.fields(searched if goal.caps and found.proved and not mandate.choice else None),
     )

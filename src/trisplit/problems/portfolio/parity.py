@@ -1,18 +1,23 @@
 """Risk parity: the minimiser of ½yᵀCy − Σ budgetᵢ log yᵢ has yᵢ(Cy)ᵢ = budgetᵢ, and is scaled to add up to 1."""
 
 import math
+import re
 from typing import Unpack
 
 import numpy as np
 
 from trisplit._checks import Array, Labelled, MatrixLike
+from trisplit._errors import InfeasibleError
 from trisplit._linalg import DOUBLE, ROUNDING, dot
+from trisplit.engines.active_set.pivots import CONFLICT
 from trisplit.engines.step import Step
 from trisplit.linalg.curvature import Curvature
 from trisplit.model.problem import Problem
 from trisplit.problems.labels import listed
-from trisplit.problems.portfolio.demands import Demands
+from trisplit.problems.portfolio.bounded_parity import NAME, BoundedParity
+from trisplit.problems.portfolio.demands import Demands, limits_from
 from trisplit.problems.portfolio.goal import Solution
+from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.mandate import Attitude, Mandate
 from trisplit.problems.portfolio.market import Market, market_from
 from trisplit.problems.portfolio.measures import RISKLESS
@@ -42,6 +47,16 @@ def _budgets(market: Market, budgets: Labelled) -> Array:
             f"{listed([market.name(i) for i in riskless.tolist()])} can carry no risk; give a budget of 0 there"
         )
     return np.asarray(shares / shares.sum())
+
+
+def _limits(market: Market, bounds: Labelled, shares: Array) -> Limits:
+    limits = limits_from(market, Demands(market.calendar.figures(bounds, "bounds")))
+    limits.lower = np.maximum(limits.lower, 0)
+    if np.where(shares > 0, limits.upper, limits.lower).sum() < 1 - CONFLICT or limits.upper.min() < 0:
+        raise InfeasibleError(
+            "bounds: the caps of the assets that have a budget add up to less than 1, or one is below 0"
+        )
+    return limits
 
 
 class _Parity(Termination):
@@ -96,6 +111,8 @@ def risk_parity(
     holdings: Labelled = None,
     shrinkage: float | str = 0.0,
     periods_per_year: float | None = None,
+    gaps: str = "refuse",
+    bounds: Labelled = None,
     **keywords: Unpack[Keywords],
 ) -> PortfolioResult:
     """Long-only weights whose shares of the variance, wᵢ(Cw)ᵢ/wᵀCw, equal ``budgets``: by default all the same.
@@ -105,10 +122,13 @@ def risk_parity(
 
     Parameters
     ----------
-    returns, cov, shrinkage, periods_per_year
+    returns, cov, shrinkage, periods_per_year, gaps
         As for :func:`markowitz`.
     budgets
         A vector, or a dict or Series by asset, which is scaled to add up to 1. An asset with no budget is not held.
+    bounds
+        As for :func:`markowitz`. If they bind, the assets strictly inside them carry risk in proportion to their
+        budgets, ``objective`` is the volatility, and there is no ``gap``.
     mean, holdings
         They only serve the figures in the result.
     **keywords
@@ -124,11 +144,12 @@ def risk_parity(
     >>> risk_parity(cov=[[1.0, 0.0], [0.0, 9.0]]).weights.round(5)
     array([0.75, 0.25])
     """
-    options, market = Options.of(keywords), market_from(returns, mean, cov, shrinkage, periods_per_year)
+    options = Options.of(keywords)
+    market = market_from(returns, mean, cov, shrinkage, periods_per_year, gaps, options)
     shares = _budgets(market, budgets)
     demands = Demands(bounds=(0, 1.0 * (shares > 0)), holdings=holdings)
     mandate = Mandate(market, demands, Attitude(), options)
-    termination = _Parity(mandate, shares)
+    termination, limits = _Parity(mandate, shares), None if bounds is None else _limits(market, bounds, shares)
     start = np.zeros(market.size)
     start[shares > 0] = np.sqrt(termination.shares) / termination.volatilities
     x = np.sqrt(termination.shares / (mandate.variance(start) or 1.0))
@@ -138,11 +159,16 @@ def risk_parity(
     if run.status is Status.DIVERGED:
         termination.require_risk()
     assessment, none = run.assessment or termination.assessment(x), np.zeros(0)
+    history = run.history
+    if limits is not None and not ((limits.lower <= assessment.x) & (assessment.x <= limits.upper)).all():
+        options.explain(NAME, "the bounds bind")
+        bounded = BoundedParity(market.covariance, limits, shares)
+        run = drive(bounded.steps(assessment.x), bounded, options)
+        if run.assessment is None:
+            raise KeyboardInterrupt
+        assessment, history = run.assessment, history + run.history
     assert assessment.objective is not None
-    assert assessment.gap is not None
-    found, fields = (
-        Solution(assessment.x, assessment.objective, assessment.gap, 0.0, none, none),
-        run.fields(options, plan.roles()),
-    )
-    fields["message"] = fields["message"].replace("proved gap", "miss of a share")
+    found = Solution(assessment.x, assessment.objective, assessment.gap or math.inf, 0.0, none, none)
+    fields = run.fields(options, plan.roles(), history)
+    fields["message"] = re.sub("proved gap|optimality residual", "miss of a share", fields["message"])
     return portfolio_result(mandate, None, found, **fields)

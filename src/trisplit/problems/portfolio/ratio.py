@@ -7,11 +7,13 @@ from typing import Unpack
 import numpy as np
 
 from trisplit._checks import MatrixLike, number
-from trisplit._errors import InfeasibleError
+from trisplit._errors import InfeasibleError, OutOfTimeError
 from trisplit._linalg import dot
+from trisplit.problems.portfolio.choice import Node
 from trisplit.problems.portfolio.frontier import Walk
 from trisplit.problems.portfolio.goal import Solution
 from trisplit.problems.portfolio.keywords import DEFAULTS, PortfolioKeywords, mandate_from
+from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.mandate import Mandate
 from trisplit.problems.portfolio.report import PortfolioResult, portfolio_result
 from trisplit.solve.driver import gap_between
@@ -129,6 +131,22 @@ def _search(mandate: Mandate, base: float) -> Solution:
     return _priced_for_the_ratio(left, right, summit, bound)
 
 
+def _choose(mandate: Mandate, base: float) -> Solution:
+    def relaxation(limits: Limits, node: Node, places: int) -> tuple[Solution, bool] | None:
+        inner = mandate.within(limits)
+        try:
+            found = _search(inner, base)
+        except InfeasibleError:
+            if node.near is None:
+                raise
+            return None
+        if inner.solver.halted:
+            raise KeyboardInterrupt if inner.solver.failure and inner.solver.failure.interrupted else OutOfTimeError
+        return found, True
+
+    return mandate.chosen(mandate.limits, relaxation)
+
+
 @shows_keywords(*DEFAULTS, without="turnover_cost")
 def max_sharpe(
     returns: MatrixLike = None, *, risk_free: float | str = 0.0, **keywords: Unpack[PortfolioKeywords]
@@ -167,7 +185,7 @@ def max_sharpe(
         raise TypeError("a ratio has no place for a penalty, so in max_sharpe extra may hold only sets, such as L2Ball")
     base = number(market.calendar.figures(risk_free, "risk_free"), "risk_free")
     base += dot(market.required_mean("max_sharpe"), mandate.variance.benchmark)
-    found = mandate.searched(lambda: _search(mandate, base), mandate.limits)
+    found = mandate.searched(lambda: (_choose if mandate.choice else _search)(mandate, base), mandate.limits)
     solver = mandate.solver
     solver.conclude(
         found.gap <= -options.tol * found.objective, f"The search along the frontier left a gap of {found.gap:.1e}"

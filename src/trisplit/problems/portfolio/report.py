@@ -10,6 +10,7 @@ import numpy as np
 from trisplit._checks import Array, Labelled, positive
 from trisplit._frames import is_pandas
 from trisplit._linalg import dot
+from trisplit.problems.labels import listed
 from trisplit.problems.portfolio.goal import Solution
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.mandate import Mandate
@@ -17,6 +18,7 @@ from trisplit.solve.driver import warn_unless_converged
 from trisplit.solve.result import Result
 
 _REACHED = 1e-7  # A limit this near, beside the size of its row, counts as reached.
+_SHOWN = 10
 _CAP_REACHED = 1e-5  # Of the cap. Its price comes from a search that stops at tol.
 
 
@@ -110,6 +112,19 @@ class PortfolioResult(Result):
             "sharpe": (self.sharpe if self.measure.endswith("variance") else None, root),
         }
         return {name: value * factor for name, (value, factor) in figures.items() if value is not None}
+
+    def __str__(self) -> str:
+        """The largest weights, and the limits that bind."""
+        weights = np.asarray(self.weights)
+        names = self.weights.index if is_pandas(self.weights) else [f"asset {i}" for i in range(len(weights))]
+        held = [i for i in np.argsort(-np.abs(weights), kind="stable") if weights[i]]
+        limits = [each for each in self.binding if each.kind != "budget" and (each.kind != "bound" or each.limit)]
+        width = max((len(str(names[i])) for i in held[:_SHOWN]), default=0)
+        lines = [repr(self), f"{len(held):,} of {len(weights):,} assets are held:"]
+        lines += [f"  {names[i]!s:<{width}}  {weights[i]:7.2%}" for i in held[:_SHOWN]]
+        lines += [f"  and {len(held) - _SHOWN:,} more, with {weights[held[_SHOWN:]].sum():.2%}"] * (len(held) > _SHOWN)
+        shown = [f"{b.kind}{'' if b.name is None else f' {b.name}'} ({b.side}, {b.limit:.4g})" for b in limits]
+        return "\n".join(lines + [f"Binding: {listed(shown, _SHOWN)}"] * bool(shown))
 
     @property
     def binding(self) -> list[Binding]:

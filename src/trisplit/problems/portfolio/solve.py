@@ -20,7 +20,7 @@ from trisplit.problems.portfolio.general import General
 from trisplit.problems.portfolio.goal import UNBOUNDED, Cap, Goal, Solution, UnboundedError
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.quadratic import Quadratic, is_quadratic
-from trisplit.solve.driver import Run, drive
+from trisplit.solve.driver import Run, Termination, drive
 from trisplit.solve.options import Options
 from trisplit.solve.result import Record, Status
 from trisplit.solve.views import viewed
@@ -35,7 +35,9 @@ _RUNAWAY = 1e6  # Positions beyond this have lost the digits that the limits nee
 _RIDGES = np.logspace(-1, -9, 5)
 _ENOUGH = 0.3  # Of tol. A run that aims at less does not struggle on beyond this.
 _PART = 0.02  # Of tol, for a solve whose bound is only part of the answer's.
-_NONE_FOUND = "Reached the time limit with no portfolio within the limits; these weights meet only bounds and budget"
+_NONE_FOUND = (
+    "Found no portfolio within the limits before the time limit or max_iter; these meet only bounds and budget"
+)
 
 
 class Solver:
@@ -56,7 +58,7 @@ class Solver:
 
     def out_of_time(self, goal: Goal, limits: Limits) -> Solution:
         """What is left to give when no portfolio within the limits was found in time."""
-        self.failure = Run(Status.TIME_LIMIT, _NONE_FOUND, [])
+        self.failure = Run(self.failure.status if self.failure else Status.TIME_LIMIT, _NONE_FOUND, [])
         size = len(limits.lower)
         weights = project_capped_simplex(np.full(size, limits.budget / size), limits.lower, limits.upper, limits.budget)
         prices = np.zeros(len(limits.least))
@@ -83,11 +85,11 @@ class Solver:
             limits.inside = feasible_point(limits, near, self.exactly)
         return limits.inside
 
-    def _drive(self, termination: Quadratic | General, steps: Iterator[Step], options: Options) -> Run:
+    def drive(self, termination: Termination, steps: Iterator[Step], options: Options) -> Run:
         run, done = drive(steps, termination, options), len(self.history)
         self.history += [r._replace(iteration=done + r.iteration) for r in run.history] if done else run.history
         self.last = run
-        if any(record.engine == SPLITTING for record in run.history):
+        if isinstance(termination, Quadratic | General) and any(r.engine == SPLITTING for r in run.history):
             self.roles = termination.roles
         return run
 
@@ -106,14 +108,14 @@ class Solver:
             termination = Quadratic(goal, limits, options, lambda: self.inside(limits, start))
             fits = near is not None and len(near.multipliers) == len(limits.least)
             runs.append(
-                self._drive(termination, termination.steps(start, near.multipliers if near and fits else None), options)
+                self.drive(termination, termination.steps(start, near.multipliers if near and fits else None), options)
             )
         used = len(runs[0].history) if runs else 0
         if not runs or (runs[0].status is Status.MAX_ITER and used < options.max_iter):
             options = dataclasses.replace(options, max_iter=options.max_iter - used, warm_start=None)
             termination = General(goal, limits, options, self.inside(limits, start) if safe is None else safe, start)
             runs.append(
-                self._drive(
+                self.drive(
                     termination,
                     termination.steps(_ENOUGH * self.options.tol),
                     viewed(options, np.asarray, termination.weights_in),
