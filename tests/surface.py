@@ -25,6 +25,9 @@ RUNS = [
     "correlation correlation.csv",
     "dnn correlation.csv",
     "impute measurements.csv",
+    "backtest prices.csv --window 60 --every 40",
+    "similar model.npz film6",
+    "solve triangle.dat-s",
     "extend model.npz newcomer.csv --save later.npz",
 ]
 
@@ -62,7 +65,7 @@ def python_surface():
 
 
 def arguments_of(run):
-    return [str(DATA / word) if word.endswith(".csv") else word for word in run.split()]
+    return [str(DATA / word) if word.endswith((".csv", ".dat-s")) else word for word in run.split()]
 
 
 def flags_in(help_text):

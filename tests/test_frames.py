@@ -49,6 +49,8 @@ CALLS = {
     "nearest_correlation": lambda f, _: (
         ts.nearest_correlation(f(CORRELATION), weights=f(VECTOR), fixed=f(CORRELATION > 0.95)).x
     ),
+    "backtest": lambda f, _: ts.backtest(f(RETURNS), lambda past, _: ts.markowitz(past), 20, 20).returns,
+    "whole_shares": lambda f, _: ts.whole_shares(f(VECTOR), f(10 * (1 + RETURNS).cumprod()), 1000),
     "nearest_covariance": lambda f, _: ts.nearest_covariance(f(COV)).x,
     "nearest_dnn": lambda f, _: ts.nearest_dnn(f(CORRELATION)).x,
     "complete_matrix": lambda f, _: ts.complete_matrix(f(WIDE), penalty=0.3, column_features=f(GENRES)).x,

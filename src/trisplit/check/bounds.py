@@ -19,11 +19,10 @@ from trisplit.check.ties import Ties
 from trisplit.linalg.semidefinite import Violation
 from trisplit.terms.atom import Atom
 from trisplit.terms.decomposition import domain_atom
-from trisplit.terms.function import Function, Minorant, value_off_domain
+from trisplit.terms.function import Function, Minorant, value_at_the_edge, value_off_domain
 
 ROW_ROUNDING = 512  # In units of the precision. A row's sum may come through a projection or a factorisation.
 _LEAST_SIZE = 1e-4  # Of the bounds that a row is tied to: the least that tol is taken of.
-_CONTINUOUS = 1e-3  # Of a value: more than a move of a few roundings changes it by.
 LONG_STEP = 1e12  # At which a prox reaches its term's minimiser.
 
 
@@ -66,17 +65,9 @@ def primal(atoms: Sequence[Atom], x: Array, tol: float, stored: float = 0.0, tie
         if term.has_value and not term.indicator:
             value = value_off_domain(term, image)
             if value == math.inf and domain is not None:
-                value = _value_at_the_edge(term, domain, image)
+                value = value_at_the_edge(term, domain, image)
             objective += value if abs(value) < math.inf else math.inf
     return Primal(objective if all(atom.term.has_value for atom in atoms) else None, images, magnitudes, violations)
-
-
-def _value_at_the_edge(term: Function, domain: Function, image: Array) -> float:
-    """Rounding can leave a matrix's projection just inside a barrier. The value is then far from that further in."""
-    edge = domain.prox_at(image, 1.0)
-    value = value_off_domain(term, edge)
-    further_in = value if term.entrywise else value_off_domain(term, domain.prox_at(2 * edge - image, 1.0))
-    return value if abs(value - further_in) <= _CONTINUOUS * abs(value) else math.inf
 
 
 def rounding_of_rows(atom: Atom) -> float:

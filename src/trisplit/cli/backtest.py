@@ -81,7 +81,7 @@ def backtest(
     limits |= {"shrinkage": fraction(shrinkage, "--shrinkage", "ledoit-wolf"), "periods_per_year": year}
     if strategy is Strategy.MARKOWITZ:
         limits |= {"target": fraction(target, "--target", "mean"), "risk_aversion": mandate.risk_aversion}
-    solve, successes = getattr(ts, strategy.replace("-", "_")), []
+    solve, successes = getattr(ts, strategy.replace("-", "_")), list[bool]()
 
     def choose(past: Labelled, holdings: Labelled) -> ts.Result:
         is_first = not successes  # It buys from cash, which no limit on turnover can be meant for.

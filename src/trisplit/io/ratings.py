@@ -232,11 +232,11 @@ def read_ratings(path: Path, hints: Hints, layout: str | None) -> Labelled:
     headers = [row for row in range(min(5, len(packed.cells))) if None not in _named_columns(packed.cells[row])]
     packed = packed.part(slice(headers[0], None)) if headers else packed
     layouts = {
-        "clicks": lambda: Layout("clicks", _as_clicks(packed), lambda: _clicks(packed)),
-        "triplets": lambda: Layout("triplets", _as_triplets(packed), lambda: _triplets(packed)),
-        "wide": lambda: Layout("a wide table", Fit.FALLBACK, lambda: _wide_table(grid)),
+        "clicks": Layout("clicks", _as_clicks(packed), lambda: _clicks(packed)),
+        "triplets": Layout("triplets", _as_triplets(packed), lambda: _triplets(packed)),
+        "wide": Layout("a wide table", Fit.FALLBACK, lambda: _wide_table(grid)),
     }
-    candidates = (candidate() for name, candidate in layouts.items() if layout in (None, name))
+    candidates = (candidate for name, candidate in layouts.items() if layout in (None, name))
     return read_best(source, candidates, "give --layout triplets or wide")
 
 

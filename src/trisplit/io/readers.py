@@ -91,7 +91,8 @@ def read_returns(
     from trisplit.io import returns
 
     is_one = isinstance(path, str | os.PathLike) or is_pandas(path) or is_foreign(path)
-    paths = [_input(one) for one in ([path] if is_one else path)]
+    given: Labelled = [path] if is_one else path
+    paths = [_input(one) for one in given]
     if not paths:
         raise ValueError("path is an empty list")
     read = returns.read_returns(

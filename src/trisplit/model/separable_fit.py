@@ -54,9 +54,9 @@ def _entries(atom: StructuredAtom) -> Array | slice | None:
 
 
 class SeparableFit(NamedTuple):
-    """``index`` is the fit's place among the atoms, and ``penalty`` holds all the others."""
+    """``place`` is the fit's among the atoms, and ``penalty`` holds all the others."""
 
-    index: int
+    place: int
     penalty: Penalty
 
     @staticmethod

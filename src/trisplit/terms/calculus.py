@@ -13,7 +13,7 @@ from trisplit.linalg.semidefinite import Violation
 from trisplit.terms.base import Composition, Expression, Wrapper, common_dtype, is_close, trusted
 from trisplit.terms.composition import Composed
 from trisplit.terms.conic import AffineArray, ConicModel, Epigraph, total
-from trisplit.terms.function import Conjugacy, Minorant, PiecewiseQuadratic, StepSize
+from trisplit.terms.function import Conjugacy, Minorant, PiecewiseQuadratic, StepSize, value_at_the_edge
 from trisplit.terms.limits import domain_of, origin, recession_of
 from trisplit.terms.parabola import Parabola
 
@@ -70,7 +70,7 @@ class Shifted(_WithArray):
             nearest = domain_of(self.term).prox_at(x - self.array, 1.0)
             is_rounding = norm(x - self.array - nearest) <= ROUNDING * DOUBLE * norm(x)
             if is_rounding or (self.indicator and is_close(x, nearest + self.array)):
-                return _finite_value(self.term, nearest)
+                return 0.0 if self.indicator else value_at_the_edge(self.term, domain_of(self.term), x - self.array)
         return value
 
     def violation(self, x: Array, slack: Array, tol: float) -> Violation:

@@ -15,6 +15,7 @@ from trisplit.linalg.derivatives import Jacobian, by_differences
 from trisplit.linalg.semidefinite import Violation
 from trisplit.terms.conic import AffineArray, ConicModel, Epigraph
 
+_CONTINUOUS = 1e-3  # Of a value: more than a move of a few roundings changes it by.
 TINY = 1e-300  # Keeps 0/0 at 0.
 
 # A step is a number; entrywise terms also take an array with a step for each entry.
@@ -229,3 +230,11 @@ def value_off_domain(term: Function, x: Array) -> float:
         return term.value_at(x)
     except NonFiniteError:
         return math.inf
+
+
+def value_at_the_edge(term: Function, domain: Function, outside: Array) -> float:
+    """At the nearest point of the domain. Rounding can leave that just inside a barrier, whose value there is +∞."""
+    edge = domain.prox_at(outside, 1.0)
+    value = value_off_domain(term, edge)
+    further_in = value if term.entrywise else value_off_domain(term, domain.prox_at(2 * edge - outside, 1.0))
+    return value if abs(value - further_in) <= _CONTINUOUS * abs(value) else math.inf

@@ -37,8 +37,8 @@ class ProximalNewton:
     name = "proximal Newton"
 
     def __init__(self, problem: Problem, fit: SeparableFit, x: Array, tol: float) -> None:
-        self._problem, self._index, self._penalty, self._tol = problem, fit.index, fit.penalty, tol
-        self._fit, self.x = problem.form.atoms[fit.index], np.clip(x, fit.penalty.lower, fit.penalty.upper)
+        self._problem, self._index, self._penalty, self._tol = problem, fit.place, fit.penalty, tol
+        self._fit, self.x = problem.form.atoms[fit.place], np.clip(x, fit.penalty.lower, fit.penalty.upper)
         assert self._fit.K is not None
         self._subproblem = Subproblem(self._fit.K.by_columns)
         self._largest = math.sqrt(_WIDEST * len(x)) if isinstance(self._fit.K.by_columns, np.ndarray) else math.inf

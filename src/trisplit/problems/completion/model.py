@@ -25,7 +25,7 @@ class Recommendation(tuple[Labelled, float]):
         pair.item, pair.prediction, pair.relevance = item, prediction, relevance
         return pair
 
-    def __getnewargs__(self) -> tuple[Labelled, float, float]:  # type: ignore[override]
+    def __getnewargs__(self) -> tuple[Labelled, float, float]:
         return self.item, self.prediction, self.relevance
 
 

@@ -73,7 +73,7 @@ class NodeSolver:
     def _solved(self, goal: Goal, limits: Limits, near: Solution | None) -> Solution | None:
         if near is not None and is_quadratic(goal):
             program = Quadratic(goal, limits, self._solver.options, lambda: self._solver.inside(limits))
-            found = program.polished(np.clip(near.weights, limits.lower, limits.upper), near.multipliers)
+            found = program.polished(near.weights, near.multipliers)
             if found is not None and found.error(self._tol) <= self._tol:
                 return found
         try:

@@ -60,10 +60,16 @@ class Quadratic(Termination):
     def _by_active_set(self, guess: ActiveSet, patience: int) -> ActiveSetMethod:
         return ActiveSetMethod(self._curvature, self._program, guess, patience, self._options.clock)
 
+    def _guess_at(self, weights: Array, multipliers: Array) -> ActiveSet:
+        """The weights may come from a problem with other bounds."""
+        program = self._program
+        return active_set_at(
+            program, np.minimum(np.maximum(weights, program.lower), program.upper), multipliers / self._weight
+        )
+
     def polished(self, weights: Array, multipliers: Array) -> Solution | None:
         """The optimum, if it is a few rounds away from this point."""
-        guess = active_set_at(self._program, weights, multipliers / self._weight)
-        found = self._by_active_set(guess, 2 * _PATIENCE).optimum()
+        found = self._by_active_set(self._guess_at(weights, multipliers), 2 * _PATIENCE).optimum()
         return None if found is None else self._certified(found.x, found.multipliers)
 
     def _from_guess(self, guess: ActiveSet, patience: int, plan: PortfolioPlan) -> Iterator[Step]:
@@ -78,7 +84,7 @@ class Quadratic(Termination):
         program, options, is_warm = self._program, self._options, start is not None and multipliers is not None
         plan = for_portfolio(self._curvature, program, options, is_warm)
         if plan.at_once and start is not None and multipliers is not None:
-            yield from self._from_guess(active_set_at(program, start, multipliers / self._weight), _PATIENCE, plan)
+            yield from self._from_guess(self._guess_at(start, multipliers), _PATIENCE, plan)
         if plan.at_once and ActiveSetMethod.is_cheap(program):
             yield from self._from_guess(
                 all_free(program, self._limits.budget / len(program.lower)), 2 * _PATIENCE, plan

@@ -25,6 +25,7 @@ _VISIBLE = 1e-6  # Of the spread of the means: an excess return that is more tha
 _ABSURD = 1e3  # Times a typical ratio. What is left of a vanishing risk can earn a little too.
 _FARTHEST = 1e6  # Spreads of the means. A ratio that still rises there has no maximum.
 _APPROACH = 0.95  # Of the way to a steep end, which is hard to solve at and seldom the best.
+_NEAR = 0.15  # Of the excess return: about how far apart two risks put the best ratio.
 _MOST_TRIALS = 200
 
 
@@ -91,6 +92,18 @@ def _priced_for_the_ratio(left: _Tangent, right: _Tangent, summit: Solution | No
     return Solution(found.weights, -ratio, gap, 0.0, multipliers, at_bounds, at_caps, proved)
 
 
+def _by_variance(mandate: Mandate, base: float) -> float | None:
+    """The excess return at the best Sharpe ratio, which is cheap to find and near that of any other risk."""
+    if mandate.measure is mandate.variance or mandate.goal.caps or mandate.goal.extra:
+        return None
+    inner = mandate.within(mandate.limits)
+    inner.measure, inner.goal = inner.variance, inner.goal.instead({inner.variance: 1.0})
+    try:
+        return dot(mandate.market.required_mean("max_sharpe"), _search(inner, base).weights) - base
+    except ValueError:  # That ratio has no maximum, which says nothing about this one.
+        return None
+
+
 def _search(mandate: Mandate, base: float) -> Solution:
     solver, tol = mandate.solver, mandate.solver.options.tol
     walk = Walk(mandate, _PART * tol)
@@ -106,6 +119,11 @@ def _search(mandate: Mandate, base: float) -> Solution:
             f"no portfolio beats risk_free = {best - top:g}: the best return{active} is {best:.10g} per period"
         )
     stride = min(max(spread, _VISIBLE * float(np.abs(walk.mean).max())), top / 3)
+    if (guess := _by_variance(mandate, base)) is not None and max(first.excess, 0.0) < guess < top:
+        right, stride = _Tangent(mandate, walk, guess, base), _NEAR * guess
+        if right.overshoot > 0 and guess - stride > first.excess:
+            middle = _Tangent(mandate, walk, guess - stride, base)
+            left, right = (left, middle) if middle.overshoot > 0 else (middle, right)
     while right.overshoot <= 0 and right.excess < top and not solver.halted:
         if top == math.inf and stride > _FARTHEST * spread:
             raise ValueError("the Sharpe ratio keeps rising with leverage and has no maximum; set bounds")
