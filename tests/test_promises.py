@@ -43,13 +43,19 @@ def test_flags_and_json_fields(release, cli, monkeypatch):
         assert set(fields) <= set(cli(*arguments_of(run), "--json").json)
 
 
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
-def test_a_stored_model_predicts_as_it_did_and_can_do_all_the_rest(version, tmp_path):
-    path, expected = FOLDER / f"model-{version}.npz", pd.read_csv(FOLDER / f"model-{version}.csv")
-    assert json.loads(np.load(path)["header"].tobytes())["version"] == version
+@pytest.mark.parametrize("name", [*map(str, range(1, VERSION + 1)), "3-clicks"])
+def test_a_stored_model_predicts_as_it_did_and_can_do_all_the_rest(name, tmp_path):
+    path, expected = FOLDER / f"model-{name}.npz", pd.read_csv(FOLDER / f"model-{name}.csv")
+    assert json.loads(np.load(path)["header"].tobytes())["version"] == int(name[0])
     model = ts.load_model(path)
+    precision = 1e-5 if model.prior == "clicks" else 1e-10  # Those are in single precision.
     model.save(tmp_path / "again")
-    for opened in (model, ts.load_model(tmp_path / "again"), model.extend(ts.Ratings(["new"], ["film1"], [5]))):
-        np.testing.assert_allclose(opened.predict(expected["user"], expected["item"]), expected["prediction"], 1e-10)
+    grown = model.extend(ts.Ratings(["new"], ["film1"], [1]))
+    for opened in (model, ts.load_model(tmp_path / "again"), grown):
+        if model.prior == "clicks" and opened is grown:  # A stranger gets the popularity, which has changed.
+            expected.loc[expected["user"] == "nobody", "prediction"] = [17 / 26, 11 / 26, 0]
+        np.testing.assert_allclose(
+            opened.predict(expected["user"], expected["item"]), expected["prediction"], precision
+        )
         assert [item for item, _ in opened.recommend("user1", 2)] == expected["best for user1"].dropna().tolist()
         assert len(opened.recommend("user1", 2, by="relevance")) == 2

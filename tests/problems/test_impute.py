@@ -42,7 +42,7 @@ def test_only_the_numeric_gaps_change(table):
         known = gappy[name].notna().to_numpy() | (name == "site")
         pd.testing.assert_series_equal(filled[name][known], gappy[name][known], check_exact=True)
     for name in errors.index:
-        possible = whole[name].astype(float).clip(table[name].dropna().min(), table[name].dropna().max())
+        possible = whole[name].astype(float).clip(gappy[name].dropna().min(), gappy[name].dropna().max())
         np.testing.assert_allclose(filled[name].astype(float), possible, rtol=0.02)
         assert filled[f"{name}_filled"].tolist() == gappy[name].isna().tolist()
     assert errors["filled"].tolist() == [5, 5, 5]

@@ -80,7 +80,7 @@ def read_returns(
     Returns
     -------
     pandas.DataFrame
-        Its ``attrs`` hold ``kind``, ``periods_per_year``, ``risk_free`` (that column's mean) and ``last_prices``.
+        Its ``attrs`` hold ``kind``, ``periods_per_year`` and ``risk_free``, that column's mean.
 
     Examples
     --------
@@ -99,7 +99,6 @@ def read_returns(
         paths, _hints(reading), returns.Wishes(kind, _several(exclude), risk_free, layout, price, gaps)
     )
     read.frame.attrs.update(kind=read.kind, periods_per_year=read.periods_per_year, risk_free=read.risk_free)
-    read.frame.attrs["last_prices"] = read.last_prices
     return read.frame
 
 

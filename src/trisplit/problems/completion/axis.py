@@ -48,16 +48,15 @@ class Axis:
     biases: Array
     factors: Array
     expectation: Expectation
+    typical: Array | None = None  # The factors of an unseen one, if not 0.
 
     @functools.cached_property
     def by_text(self) -> dict[str, int]:
         return {text_of(identifier): place for place, identifier in enumerate(self.identifiers.tolist())}
 
     def factors_at(self, places: Array) -> Array:
-        """An unseen one has none; but if the other side has features, part of its biases acts through the mean here."""
         factors = self.factors[places]
-        if (places < 0).any():
-            factors[places < 0] = self.factors.mean(axis=0) if self.expectation.encoding.constant else 0
+        factors[places < 0] = 0 if self.typical is None else self.typical
         return factors
 
     def places_by_text(self, identifiers: Labelled) -> Array:

@@ -47,11 +47,10 @@ def _widened(axis: Axis, named: Labelled, table: Labelled, name: str) -> tuple[A
     if not isinstance(known, np.ndarray):
         import pandas as pd
 
-        return Axis(
-            known.append(pd.Index(new.tolist(), tupleize_cols=False)) if len(new) else known, biases, factors, expected
-        ), np.arange(len(known))
+        identifiers = known.append(pd.Index(new.tolist(), tupleize_cols=False)) if len(new) else known
+        return Axis(identifiers, biases, factors, expected, axis.typical), np.arange(len(known))
     order = np.argsort(numbers := np.append(known, new), kind="stable")
-    return Axis(numbers[order], biases[order], factors[order], expected), np.argsort(order)[: len(known)]
+    return Axis(numbers[order], biases[order], factors[order], expected, axis.typical), np.argsort(order)[: len(known)]
 
 
 def _spread_out(array: Array, places: Array, size: int) -> Array:

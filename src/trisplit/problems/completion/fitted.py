@@ -72,7 +72,7 @@ class Fitted:
     def _finished(self, values: Array, i: Array, j: Array) -> Array:
         """From the products of the factors, which it overwrites."""
         for places, axis in (i, self.rows), (j, self.columns):
-            if (places < 0).any() and not axis.expectation.encoding.constant:
+            if (places < 0).any() and axis.typical is None:
                 np.copyto(values, self.unseen, where=places < 0)
         values += np.where(i >= 0, self.rows.biases[i], 0) + self.mean
         values += np.where(j >= 0, self.columns.biases[j], 0)

@@ -18,7 +18,7 @@ from trisplit.problems.completion.features import Encoding
 from trisplit.problems.completion.fitted import Fitted
 
 FORMAT = "trisplit-completion-model"
-VERSION = 3  # It adds the model of clicks. A model of ratings is still written as version 2.
+VERSION = 3
 
 
 def _encoded(label: Labelled) -> object:
@@ -34,7 +34,7 @@ def _encoded(label: Labelled) -> object:
 def write(model: Fitted, path: str | os.PathLike[str]) -> None:
     header: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION if isinstance(model, Clicked) else 2,
+        "version": VERSION,
         "prior": model.prior,
         "penalty": model.penalty,
         "rank": model.rank,
@@ -60,6 +60,7 @@ def write(model: Fitted, path: str | os.PathLike[str]) -> None:
             "features": dataclasses.asdict(expected.encoding),
         }
         parts = {"biases": axis.biases, "factors": axis.factors, "hints": expected.hints, "weights": expected.weights}
+        parts |= {} if axis.typical is None else {"typical": axis.typical}
         arrays |= {f"{name}_{part}": array for part, array in parts.items()}
     with replacing(path) as file:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
@@ -87,9 +88,10 @@ def _axis(name: str, other: str, header: dict[str, Any], arrays: Mapping[str, Ar
         identifiers = np.array(identifiers, np.int64)
     if not len(identifiers) == len(biases) == len(factors) or factors.ndim != 2:
         raise ValueError(f"its {name} arrays differ in length")
-    return Axis(
-        identifiers, biases, factors, _expectation(name, len(header[f"{other}_ids"]), factors.shape[1], header, arrays)
-    )
+    if (typical := arrays.get(f"{name}_typical")) is not None and typical.shape != factors.shape[1:]:
+        raise ValueError(f"its typical {name} does not fit its factors")
+    expectation = _expectation(name, len(header[f"{other}_ids"]), factors.shape[1], header, arrays)
+    return Axis(identifiers, biases, factors, expectation, typical)
 
 
 def _fitted(arrays: Mapping[str, Array]) -> Fitted:

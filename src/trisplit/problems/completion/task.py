@@ -68,6 +68,8 @@ class Task:
             Axis(rows, baseline.rows, product.left.astype(float), expected[0]),
             Axis(columns, baseline.columns, product.right.astype(float), expected[1]),
         )
+        for axis in (axis for axis in axes if axis.expectation.encoding.constant):
+            axis.typical = axis.factors.mean(axis=0)  # Part of the other side's biases acts through it.
         # Without biases an empty cell's optimum is 0. Where the bounds rule that out, the mean is more use.
         unseen = 0.0 if bounds is None or bounds[0] <= 0 <= bounds[1] else float(cells.values.mean()) - baseline.mean
         return Fitted(
