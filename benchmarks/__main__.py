@@ -8,17 +8,17 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-MODULES = ["ablation", "completion", "cones", "costs", "crossed", "fits", "mandates", "models", "nearest"]
-MODULES += ["portfolios", "programs", "reading", "recommenders", "specialists", "sums"]
+MODULES = ["ablation", "completion", "cones", "costs", "crossed", "decisions", "fits", "mandates", "models", "nearest"]
+MODULES += ["portfolios", "programs", "reading", "recommenders", "clicks", "specialists", "sums"]
 RACES = ["dnn", "correlation", "small", "large", "frontier", "factors", "scenarios", "measures", "movielens", "sums"]
 RACES += ["lasso", "lasso_path", "logistic", "deconvolution", "trend", "graphical", "denoising", "tall", "long_table"]
 RACES += ["groups", "tasks", "slope", "text", "tall_fits", "poisson", "cross_validation", "isotonic", "transport"]
-RACES += ["control", "wordings", "theta", "designs"]
+RACES += ["control", "wordings", "theta", "designs", "few_assets", "backtests", "ratios"]
 STUDIES = ["crossed", "programs", "sdplib", "large_theta", "models", "mandates", "predictions", "tables", "ablation"]
-STUDIES += ["growth", "startup"]
+STUDIES += ["growth", "startup", "clicks", "everyone"]
 PACKAGES = ["trisplit", "numpy", "scipy", "scs", "piqp", "osqp", "daqp", "cvxpy", "copt", "pyproximal", "statsmodels"]
 PACKAGES += ["celer", "scikit-learn", "scikit-image", "skfolio", "scikit-surprise", "cmfrec", "skglm", "sortedl1"]
-PACKAGES += ["clarabel"]
+PACKAGES += ["clarabel", "pyscipopt", "implicit"]
 
 
 def main():

@@ -20,7 +20,7 @@ from reproduce.common import markdown
 COLUMNS = ["UserId", "ItemId", "Rating"]
 
 
-def _sets(folder):
+def splits(folder):
     """The split `ub`; and each file in the folder `ratings`, with a seeded tenth held out."""
 
     def read(path):
@@ -49,7 +49,7 @@ def _surprise(train, scale):
     return lambda users, items: [model.predict(user, item).est for user, item in zip(users, items)]
 
 
-def _timed(run, repeats=3):
+def timed(run, repeats=3):
     times = []
     for _ in range(repeats + 1):  # The first warms up.
         started, output = time.perf_counter(), run()
@@ -66,12 +66,12 @@ def predictions(folder, out):
     }
     rows = []
     with warnings.catch_warnings(action="ignore", category=ts.DataWarning):
-        for name, train, test in _sets(folder):
+        for name, train, test in splits(folder):
             note(f"Predictions, {name}")
             scale, counts = (train["Rating"].min(), train["Rating"].max()), train["ItemId"].value_counts()
             rows.append([name, f"{len(train):,}", f"{(counts == 1).mean():.0%}"])
             for fit in fitters.values():
-                predict, seconds = _timed(lambda: fit(train, scale))  # noqa: B023
+                predict, seconds = timed(lambda: fit(train, scale))  # noqa: B023
                 errors = np.clip(predict(test["UserId"].to_numpy(), test["ItemId"].to_numpy()), *scale) - test["Rating"]
                 rows[-1].append(f"{np.sqrt(np.mean(errors**2)):.4f} / {duration(seconds)}")
     return markdown(["Test RMSE / time", "Ratings", "Items rated once", *fitters], rows)
@@ -89,6 +89,6 @@ def tables(folder, out):
         rows.append([name.replace("_", " "), "{:,} × {}".format(*whole.shape)])
         for fill in (ts.impute, IterativeImputer(random_state=0).fit_transform):
             with warnings.catch_warnings(action="ignore"):
-                filled, seconds = _timed(lambda: fill(np.where(gaps, np.nan, whole)), 1)  # noqa: B023
+                filled, seconds = timed(lambda: fill(np.where(gaps, np.nan, whole)), 1)  # noqa: B023
             rows[-1].append(f"{np.sqrt(np.mean(((filled - whole) / spreads)[gaps] ** 2)):.3f} / {duration(seconds)}")
     return markdown(["Error in standard deviations / time", "Size", "`impute`", "`IterativeImputer`"], rows)

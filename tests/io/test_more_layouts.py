@@ -141,3 +141,31 @@ def test_a_click_log(text, tmp_path):
         [7, 8, 7, 9],
         [1] * 4,
     ]
+
+
+def test_numbered_users_beside_gaps_in_words_are_no_item(tmp_path):
+    rows = [[user, *("NULL" if (user + j) % 3 == 0 else 1 + user * j % 5 for j in range(5))] for user in range(1, 13)]
+    pd.DataFrame(rows, columns=["Viewers", *"abcde"]).to_csv(path := tmp_path / "wide.csv", index=False)
+    assert set(ts.read_ratings(path).columns) == set("abcde")
+
+
+def test_a_time_between_the_user_and_the_item_is_no_item(tmp_path):
+    (path := tmp_path / "log.csv").write_text(
+        "user_id,timestamp,page\nu1,2024-01-02T09:03,P-3\nu2,2024-01-03T10:00,P-1\n"
+    )
+    assert ts.read_ratings(path).columns.tolist() == ["P-3", "P-1"]
+
+
+def test_one_column_in_other_units_is_named(tmp_path, rng):
+    pd.DataFrame(rng.normal(0, [0.01, 0.01, 0.01, 1], (50, 4)), columns=[*"abcd"]).to_csv(
+        tmp_path / "r.csv", index=False
+    )
+    with pytest.raises(ValueError, match=r"d.? fall.*--exclude"):
+        ts.read_returns(tmp_path / "r.csv")
+
+
+def test_a_short_line_of_units_and_a_gap_code_of_nines(tmp_path):
+    rows = "".join(f"  {1950 + k}   {k % 3}.5   {0.1 * k if k > 2 else -0.99:5.2f}\n" for k in range(14))
+    (path := tmp_path / "station.txt").write_text(f"Some station\n  yyyy  tmax   error\n        degC    degC\n{rows}")
+    with pytest.warns(ts.DataWarning, match="--missing -0.99"):
+        assert read_records(path, Hints()).names == ["yyyy", "tmax", "error"]

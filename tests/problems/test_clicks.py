@@ -1,5 +1,6 @@
 """Clicks, and what every model can list. The data are synthetic."""
 
+import contextlib
 import pickle
 import tracemalloc
 
@@ -41,10 +42,10 @@ def test_the_model_is_a_ridge_regression_of_each_item_on_the_others(shape, rng):
 def test_users_get_their_tribes_items_and_new_ones_are_served_from_their_clicks(largest, rng, monkeypatch, tmp_path):
     monkeypatch.setattr(clicks, "_LARGEST_GRAM", largest)
     monkeypatch.setattr(clicks, "_RANKS", (8, 8))
-    result = ts.complete_matrix(log_of(tribes(rng, 400, 200)))
+    with pytest.warns(ts.DataWarning, match="cut down") if largest == 50 else contextlib.nullcontext():
+        result = ts.complete_matrix(log_of(tribes(rng, 400, 200)))
     assert result.success
     assert len(result.path) > 2
-    assert ("cut down" in result.message) == (largest == 50)
     result.save(tmp_path / "model.npz")
     model = ts.load_model(tmp_path / "model.npz")
     pd.testing.assert_frame_equal(table := model.recommend_all(5), result.recommend_all(5))
@@ -98,3 +99,9 @@ def test_the_command_line(rng, tmp_path):
     assert [each["similar"] for each in command("similar", model, "i4")["similar"]] == [
         i for i, _ in loaded.similar("i4")
     ]
+
+
+def test_a_fit_that_the_time_limit_cut_down_claims_nothing(rng):
+    with pytest.warns(ts.ConvergenceWarning, match="cut down"):
+        result = ts.complete_matrix(log_of(tribes(rng, 60, 20, 0.6)), penalty=5.0, time_limit=0)
+    assert (result.status, result.objective, result.gap) == ("time_limit", None, None)

@@ -156,6 +156,41 @@ def test_whole_shares_are_the_nearest_that_the_cash_can_buy(seed):
     assert ((shares * prices - 1000 * weights) ** 2).sum() == pytest.approx(best)
 
 
+def test_many_cheap_shares_give_way_to_one_dear_one():
+    assert ts.whole_shares([0.3, 0.7], [1000, 1], 2000).tolist() == [1, 1000]
+    assert ts.whole_shares([0.3, 0.7], [1000, 1e-6], 2000)[0] == 1
+
+
+def test_an_unbounded_relaxation_is_not_the_problems_fault():
+    hedged, free = {"mean": [0.1, 0.2], "cov": [[1, -1], [-1, 1]]}, {"bounds": None, "max_assets": 1}
+    assert ts.max_sharpe(**hedged, max_assets=1).sharpe == pytest.approx(0.2)
+    assert ts.max_sharpe(mean=[0.1, -0.3], cov=np.eye(2), **free).sharpe == pytest.approx(0.1)
+    assert ts.markowitz(mean=[0.1, 0.2], cov=np.ones((2, 2)), risk_aversion=1, **free).weights.tolist() == [0, 1]
+    frontier = ts.efficient_frontier(mean=[0.1, 0.2, 0.3], cov=np.diag([2.0, 1, 3]), points=3, **free)
+    np.testing.assert_allclose(frontier.targets, [0.2, 0.25, 0.3])
+    with pytest.raises(ValueError, match="unbounded"):
+        ts.max_sharpe(**hedged, max_assets=2)
+
+
+def test_equal_weights_do_not_foresee_a_delisting():
+    result = ts.backtest([[0, 0], [0, 0], [0, -0.5], [0, np.nan]], lambda *_: [1, 0], 1, 3)
+    np.testing.assert_allclose(result.equal_weights.returns, [0, -0.25, 0])
+
+
+@pytest.mark.parametrize("rows", [slice(None, -4), slice(4, None)])
+def test_histories_too_short_for_a_regression_are_refused(rows):
+    table = RETURNS[:, :4].copy()
+    table[rows, 2:] = np.nan
+    with pytest.raises(ValueError, match="has 4 return"):
+        ts.markowitz(table, gaps="estimate")
+
+
+def test_risk_parity_where_the_bounds_leave_no_freedom():
+    assert ts.risk_parity(cov=np.diag([1.0, 4, 9]), bounds=([0.2, 0.3, 0.5],) * 2).success
+    with pytest.raises(ts.InfeasibleError, match="only a hedge"):
+        ts.risk_parity(cov=[[4, -1.6], [-1.6, 1]], bounds=([0.6, 0], 1))
+
+
 def test_what_is_printed_and_drawn():
     limits = {"bounds": (0, 0.3), "holdings": {"a": 1}}
     text = str(result := ts.markowitz(FRAME, target=0.0015, **limits))

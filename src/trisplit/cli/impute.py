@@ -95,7 +95,7 @@ def impute(
     if others and output.out and not output.out.name.lower().endswith(writing.TABLES):
         raise ValueError(f"--out {output.out} holds only numbers, and would lose {listed(others)}")
     if others:
-        notice(file, f"{listed(others)}: not quantities, so kept as they are")
+        notice(file, f"{listed([name or '(no name)' for name in others])}: not quantities, so kept as they are")
     writing.check_fits(output.out, len(records.values), len(records.names) + mark * len(names))
     filled, errors = filled_values(records.values, names, _texts(records, exclude or []))
     report, total = Report(), int(errors["filled"].sum())

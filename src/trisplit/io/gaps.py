@@ -9,6 +9,7 @@ from trisplit.io.source import Source
 
 USUAL_CODES = (-99.99, -999.0, -999.99, -9999.0, -99999.0)  # No return or price takes these values.
 _CODE_LIKE = (99, 200, 888, 999, 8888, 9999, 99999)  # With either sign, even one of these is suspect.
+_NINES = (-0.9, -0.99, -0.999, -9.9, -9.99, -9.999, -99.9)  # Like a whole number, suspect below positive values.
 _MOST_CODES = 3  # At one end of a column.
 _FAR = 3  # A value lies far outside its column if it is this many times the column's range away from it.
 _FEWEST = 8  # Other values, without which a column has no range to speak of.
@@ -34,7 +35,7 @@ def _lowest_apart(values: Array, codes: tuple[float, ...], *, by_sign: bool, dep
     low, high = np.fmin.reduce(rest, axis=0), np.fmax.reduce(rest, axis=0)
     with np.errstate(invalid="ignore"):
         apart = (low - least > _FAR * (high - low)) | (
-            by_sign & is_repeated & (least < 0) & (low >= 0) & (least % 1 == 0)
+            by_sign & is_repeated & (least < 0) & (low >= 0) & ((least % 1 == 0) | np.isin(least, _NINES))
         )
     apart &= (np.isfinite(rest).sum(axis=0) >= _FEWEST) & (high > low)
     # One code can hide behind another.

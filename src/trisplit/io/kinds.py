@@ -34,7 +34,12 @@ def kind_of(source: Source, frame: Labelled) -> str:
             return "percent"
         if ((frame.min() > 0) & (levels > _STEADY * jumps) & (levels > 2)).any():
             raise source.error("some columns look like prices and others like returns; leave some out with --exclude")
-        if np.nanmin(values) < -1 or frame.std().median() > _WILD:
+        wild = frame.columns[frame.min() < -1]
+        if len(wild) and frame.drop(columns=wild).std().median() < _LIVELY and 2 * len(wild) < frame.shape[1]:
+            raise source.error(
+                f"{listed(wild)} fall(s) below −100%, unlike the other columns; correct its unit, or give --exclude"
+            )
+        if len(wild) or frame.std().median() > _WILD:
             raise source.error("values this large cannot be simple returns; if 1.5 means 1.5%, give --kind percent")
         if all(re.search(r"(?i)%|percent|pct", name) for name in frame.columns) and not source.has_percent_signs:
             if frame.std().median() > _LIVELY:

@@ -133,9 +133,12 @@ def _as_clicks(grid: Grid) -> Fit:
     names, (user, item, rating) = _plain_names(grid.cells[0]), _named_columns(grid.cells[0])
     if grid.source.hints.columns:
         return Fit.CERTAIN if len(grid.source.hints.columns) == 2 else Fit.NONE
-    if user is not None and item is not None and rating is None:
-        others = [name for place, name in enumerate(names) if place not in (user, item)]
-        return Fit.CERTAIN if all(re.fullmatch(_NOT_A_ROLE, name) for name in others) else Fit.NONE
+    if rating is None and (user, item) != (None, None):
+        others = [i for i, name in enumerate(names) if i not in (user, item) and not re.fullmatch(_NOT_A_ROLE, name)]
+        if None not in (user, item):
+            return Fit.NONE if others else Fit.CERTAIN
+        if len(names) > 2 and len(others) == 1 and all(map(is_text, grid.cells[:2000, others[0]])):
+            return Fit.CERTAIN
     sample = grid.cells[:2000]
     if len(names) != 2 or any(map(is_gap, sample.flat)):
         return Fit.NONE
@@ -152,7 +155,11 @@ def _below_header(grid: Grid, width: int) -> tuple[Grid, list[int]]:
     if header is None:
         named = sum(column is not None for column in _named_columns(grid.cells[0]))
         first, last = grid.cells[0, width - 1], grid.cells[-1, width - 1]
-        header = named >= 2 or bool(grid.source.hints.columns) or (is_text(first) and (width == 3 or is_number(last)))
+        header = (
+            named >= width - 1
+            or bool(grid.source.hints.columns)
+            or (is_text(first) and (width == 3 or is_number(last)))
+        )
     columns = _columns_under(grid, width) if header else list(range(width))
     if header and any(len(set(found)) != 1 for found in _candidates(grid.cells[0])[:width]):
         roles = (f"{label(grid.cells[0, c])} as the {role}" for c, role in zip(columns, ("user", "item", "rating")))

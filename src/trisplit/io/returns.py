@@ -14,6 +14,7 @@ from trisplit.io.source import Hints, Source
 from trisplit.problems.labels import listed
 from trisplit.problems.portfolio.units import periods_in_a_year
 
+_YEARS = range(1800, 2100)  # Rows with only such labels are years.
 _LOWEST = {"prices": 1e-300, "relatives": 0.0, "returns": -1.0, "percent": -100.0}
 
 
@@ -140,7 +141,8 @@ def read_returns(paths: Sequence[Path], hints: Hints, wishes: Wishes) -> Returns
     used = f"{len(complete):,} of {len(frame):,} rows, {ends[0]} to {ends[1]}"
     joined = f"joined with {len(paths) - 1} more file(s), and " if len(paths) > 1 else ""
     source.notice(f"{joined}read as {kind} of {complete.shape[1] - bool(wishes.risk_free):,} asset(s); using {used}")
-    per_year = periods_in_a_year(complete.index) if histories[0].dated else None
+    are_years = frame.index.dtype.kind == "i" and frame.index.isin(_YEARS).all()
+    per_year = periods_in_a_year(complete.index) if histories[0].dated else 1 if are_years else None
     rate, name = None, wishes.risk_free
     if name in complete:
         riskless, complete = complete[name], complete.drop(columns=name)

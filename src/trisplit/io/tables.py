@@ -204,6 +204,14 @@ def read_table(source: Source, *, square: bool = False, keep_empty: bool = False
     return Table(body, headers, row_labels, label(above[-1, place]) if start and labels else "", bool(dated))
 
 
+def _are_ratings(cells: Array) -> bool:
+    """A few levels, with a gap in every column."""
+    if len(levels := set(cells[:_SAMPLE].flat)) > _MOST_LEVELS:
+        return False
+    gaps = np.logical_or.reduce([cells == level for level in {"", *filter(is_gap, levels)}])
+    return bool(gaps.any(axis=0).all() and (~gaps).sum() > 2 * _MOST_LEVELS)
+
+
 def _first_column_is_labels(grid: Grid, start: int, square: bool) -> bool:
     """For labels that look like numbers, the corner above them or the shape of the table decides."""
     names = [label(cell) for cell in grid.cells[start:, 0]]
@@ -216,11 +224,7 @@ def _first_column_is_labels(grid: Grid, start: int, square: bool) -> bool:
         return set(np.diff(np.array(names, int))) in ({1}, {-1})
     if whole and start and not square and not names_labels(corner):
         is_rising = len(names) >= _FEWEST_LABELS and bool((np.diff(np.array(names, float)) > 0).all())
-        are_ratings = (
-            is_rising
-            and len(set(grid.cells[start:_SAMPLE, 1:].flat)) <= _MOST_LEVELS < grid.filled[start:, 1:].sum() / 2
-        )
-        if has_header_of_numbers(grid) or (are_ratings and not grid.filled[start:, 1:].all(axis=0).any()):
+        if has_header_of_numbers(grid) or (is_rising and _are_ratings(grid.cells[start:, 1:])):
             grid.source.notice(f"the numbers under {corner} are taken for row labels; --no-row-labels changes that")
             return True
     return bool(names_labels(corner)) and whole

@@ -77,6 +77,15 @@ def _with_quoted_names(text: str) -> str:
     )
 
 
+def _without_units(source: Source, text: str) -> str:
+    """Among columns that spaces align, a short line of units under the header has nothing to keep it in place."""
+    found = re.search(r"(?m)^([^\d\n]+)\n( +[^\d\s][^\d\n]*)(?=\n( *\d.*))", text[:_LONG])
+    if found is None or not len(found[2].split()) < len(found[1].split()) == len(found[3].split()):
+        return text
+    source.notice(f"the line under the header is taken for units and left out: {' '.join(found[2].split())}")
+    return f"{text[: found.start()]}\n{found[1]}{text[found.end() :]}"
+
+
 def _width(data: bytes, separator: str) -> int:
     if separator == " ":
         return max(len(line.split()) for line in data.split(b"\n"))
@@ -153,7 +162,7 @@ def text_grid(source: Source) -> Grid:
     if not text or text.isspace():
         raise source.error("the file holds no data")
     separator = delimiter = delimiter or _delimiter(text)
-    text = _with_quoted_names(text) if delimiter == " " else text
+    text = _with_quoted_names(_without_units(source, text)) if delimiter == " " else text
     if len(delimiter.encode()) > 1:
         text, separator = text.replace(delimiter, "\t"), "\t"
     padded = not text.isascii() or any(space in text for space in {" ", "\t", "\f", "\v"} - {separator})

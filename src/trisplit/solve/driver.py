@@ -114,7 +114,7 @@ class Run:
             Status.STOPPED: " Continue with warm_start.",
         }
         if self.cause == _STALLED:
-            advice[Status.MAX_ITER] = " The problem or its dual may have no interior, where no proof is within reach."
+            advice[Status.MAX_ITER] = " Rounding may bar a proof of this tol, as when a problem has no interior."
         return f"{self.cause} after {len(self.history)} iterations: {reached}.{note}{advice.get(self.status, '')}"
 
 

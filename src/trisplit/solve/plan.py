@@ -3,15 +3,16 @@
 The choices rest on a model of costs, so that runs repeat exactly; only a time limit can rule an engine out by the
 clock. A ready-made problem asks the function for its kind below, and then starts those engines on its own formulation.
 The stopping test may also use an engine, to project a point or to seek a certificate, but that moves no iterate.
+``options.explain`` only records a reason, which is shown if that engine takes a step.
 
 | Problem                  | When                                         | Engine                                   |
 |--------------------------|----------------------------------------------|------------------------------------------|
 | any                      | a ``method`` is given                        | splitting by that method, and no other   |
 | a sum of terms           | one term and a squared distance              | one prox                                 |
-|                          | one data fit, with bounds and kinks on x     | proximal Newton, while few entries move  |
+|                          | one large data fit, with entrywise kinks     | proximal Newton, while few entries move  |
+|                          | it is wide, and starts with most entries 0   | the rows below, on a working set         |
+|                          | a semidefinite program that is cheap by it   | interior point at once, then as below    |
 |                          | otherwise, at first                          | splitting                                |
-|                          | it is wide, and starts with most entries 0   | the same plan, on a working set          |
-|                          | a semidefinite program that is cheap by it   | interior point at once, then as above    |
 |                          | the splitting is forecast to cost more, and  |                                          |
 |                          |   it is an LP or QP that can be factorised   | interior point, then as below            |
 |                          |   a cone program with a linear cost          | interior point on its conic form         |
@@ -22,11 +23,14 @@ The stopping test may also use an engine, to project a point or to seek a certif
 |                          | a factor model with few factors              | dual Newton between those two            |
 |                          | the active set fails on four such guesses    | as a sum of terms                        |
 | any other portfolio      | always                                       | as a sum of terms                        |
-| nearest correlation      | its dual is smooth                           | semismooth Newton on that dual           |
+| few assets, none small   | always                                       | branch and bound over those above        |
+| risk parity              | bounds cut off the free answer               | coordinate descent                       |
+| nearest correlation      | its dual is smooth                           | semismooth Newton (augmented Lagrangian) |
 | any nearest matrix       | otherwise, or if Newton's method stalls      | splitting                                |
 | matrix completion        | the paper's problem, if it fits              | splitting                                |
 |                          | other priors, or too many cells              | splitting sets the rank, L-BFGS between  |
-| a table's normal model   | always                                       | EM                                       |
+|                          | clicks                                       | one eigendecomposition                   |
+| a normal model with gaps | always                                       | EM                                       |
 """
 
 import itertools

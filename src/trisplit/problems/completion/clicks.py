@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trisplit._checks import Array, Entries
+from trisplit._errors import DataWarning, warn
 from trisplit._linalg import DOUBLE, ROUNDING, dot, eigh
 from trisplit.engines.step import Step
 from trisplit.linalg.clock import DENSE_FLOP, Clock
@@ -22,6 +23,7 @@ from trisplit.problems.completion.observations import Cells, Observations, ident
 from trisplit.problems.completion.priors import leading_triplets
 from trisplit.solve.driver import Assessment, Run, Termination, drive
 from trisplit.solve.options import Options
+from trisplit.solve.result import Status
 
 PRIOR, NAME = "clicks", "eigendecomposition"
 _LARGEST_GRAM = 5000  # Rows of a matrix that is decomposed whole.
@@ -83,15 +85,16 @@ class _Spectrum(NamedTuple):
     vectors: Array
     is_whole: bool
     squared_norm: float  # Of XᵀX, or of its leading part.
+    is_hurried: bool = False  # Whether the time limit made it smaller or rougher.
 
     @staticmethod
     def of(cells: Cells, clock: Clock) -> "_Spectrum":
         X, (users, items) = cells.sparse(cells.values), cells.shape
-        rank = _LARGEST_FACTOR // items
-        if min(cells.shape) > min(_LARGEST_GRAM, rank) or clock.remaining() < _seconds(min(cells.shape)):
+        is_large = min(cells.shape) > min(_LARGEST_GRAM, _LARGEST_FACTOR // items)
+        if is_large or clock.remaining() < _seconds(min(cells.shape)):
             rank = int(np.clip(_LARGEST_FACTOR // max(cells.shape), *_RANKS)) if clock.remaining() > 0 else 1
             roots, vectors = leading_triplets(cells, cells.values, rank, clock)
-            return _Spectrum(roots**2, vectors, False, float(np.sum(roots**4)))
+            return _Spectrum(roots**2, vectors, False, float(np.sum(roots**4)), not is_large or clock.remaining() <= 0)
         gram = (X @ X.T if users < items else X.T @ X).toarray()
         values, vectors = eigh(gram)
         kept = values > _NEGLIGIBLE * values[-1]
@@ -191,6 +194,9 @@ def fit_clicks(data: Observations, penalty: float | None, options: Options) -> t
 
     options.explain(NAME, "the values are clicks, whose model has a closed form")
     run = drive(steps(), _Gap(cells, spectrum, penalty), options)
-    if run.assessment is not None and not spectrum.is_whole:
-        run.assessment.note = f" The clicks were cut down to {model.rank} directions, and the gap is that problem's."
+    cut = f"the clicks were cut down to {model.rank} directions"
+    if spectrum.is_hurried:
+        run.status, run.cause, run.assessment = Status.TIME_LIMIT, f"To keep the time limit, {cut}", None
+    elif not spectrum.is_whole:
+        warn(f"at this size {cut}; the objective and the gap are those of that problem", DataWarning)
     return model, run, path

@@ -1,5 +1,6 @@
 """``backtest``: a strategy walked forward through the returns."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,7 +35,7 @@ class BacktestResult:
     """Σ|trades| at each rebalancing."""
     periods_per_year: float | None
     equal_weights: "BacktestResult | None" = None
-    """The same for equal weights, rebalanced as often and at the same cost."""
+    """The same for equal weights in the assets that had a return in the period before. A gap earns them nothing."""
 
     def _figures(self, periods: float) -> dict[str, float]:
         returns = np.asarray(self.returns)
@@ -171,9 +172,10 @@ def backtest(
             raise
 
     def equally(row: int, held: Array) -> Array:
-        is_listed = ~np.isnan(table[row - 1 : row + every]).any(axis=0)
+        is_listed = ~np.isnan(table[row - 1])
         return np.asarray(is_listed / max(is_listed.sum(), 1))
 
     result = _walk(market, table, by_strategy, rows, costs, index)
-    result.equal_weights = _walk(market, table, equally, rows, costs, index)
+    with contextlib.suppress(ValueError):  # Equal weights have lost everything.
+        result.equal_weights = _walk(market, np.nan_to_num(table), equally, rows, costs, index)
     return result

@@ -77,5 +77,6 @@ class BoundedParity(Termination):
         ratios = parts / np.where(has_budget, self._shares, 1)
         most = ratios[has_budget & (weights > lower)].max(initial=-math.inf)
         least = ratios[has_budget & (weights < upper)].min(initial=math.inf)
-        error = max(most / least - 1 if least > 0 else math.inf, abs(weights.sum() - 1), 0.0)
+        miss = 0.0 if most == -math.inf or least == math.inf else most / least - 1 if least > 0 else math.inf
+        error = max(miss, abs(weights.sum() - 1), 0.0)
         return Assessment(weights, math.sqrt(max(parts.sum(), 0.0)), None, error)

@@ -17,7 +17,7 @@ from trisplit._checks import Array, Labelled, count
 from trisplit._errors import InfeasibleError
 from trisplit.engines.active_set.pivots import CONFLICT
 from trisplit.engines.step import Step
-from trisplit.problems.portfolio.goal import Solution
+from trisplit.problems.portfolio.goal import Solution, UnboundedError
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.market import Market
 from trisplit.solve.driver import Assessment, Termination
@@ -49,6 +49,7 @@ class Node(NamedTuple):
     is_held: Array  # Whether the asset has taken one of the places.
     bound: float = -math.inf
     near: Solution | None = None  # The parent's.
+    is_root: bool = False
 
 
 # From a node's limits, the node, and the places that are left: the optimum of a relaxation, and whether that has the
@@ -84,7 +85,7 @@ class BranchAndBound(Termination):
         self._closed = self._current = math.inf  # The least bound of the closed nodes, and that of the one in hand.
         self.best: Solution | None = None
         self.nodes = 0
-        self._push(Node(limits.lower, limits.upper, np.zeros(len(limits.lower), bool)))
+        self._push(Node(limits.lower, limits.upper, np.zeros(len(limits.lower), bool), is_root=True))
 
     def _push(self, node: Node) -> None:
         heapq.heappush(self._open, (node.bound, next(self._numbers), node))
@@ -109,7 +110,7 @@ class BranchAndBound(Termination):
         reach = upper[is_held].sum() + np.sort(upper[~is_held])[::-1][: max(places, 0)].sum()
         if places < 0 or (lower > upper).any() or reach < self._limits.budget - CONFLICT * len(lower):
             return None
-        return Node(lower, upper, is_held, node.bound, node.near)
+        return node._replace(lower=lower, upper=upper, is_held=is_held)
 
     def _asset_to_branch_on(self, node: Node, weights: Array, is_exact: bool) -> int | None:
         sizes = np.abs(weights)
@@ -139,7 +140,16 @@ class BranchAndBound(Termination):
         limits = dataclasses.replace(self._limits, lower=node.lower, upper=node.upper, inside=None)
         limits.least, limits.most = limits.least.copy(), limits.most.copy()  # A solve lets them give way by a rounding.
         places = self._choice.most - int(node.is_held.sum())
-        if not _may_be_feasible(limits, self._orders) or not (relaxed := self._relaxation(limits, node, places)):
+        try:
+            relaxed = self._relaxation(limits, node, places) if _may_be_feasible(limits, self._orders) else None
+        except UnboundedError:  # That is the problem's fault only once nothing is left to choose.
+            is_open = ~node.is_held & (node.lower < node.upper)
+            is_open &= (self._choice.least > 0) | (is_open.sum() > places)
+            is_open |= (self._choice.least > 0) & (node.lower < 0) & (node.upper > 0)
+            if not is_open.any():
+                raise
+            return self._branch(node, int(is_open.argmax()), 1.0)
+        if relaxed is None:
             return None
         (found, is_exact), bound = relaxed, max(node.bound, relaxed[0].lower if relaxed[0].proved else -math.inf)
         asset = self._asset_to_branch_on(node, found.weights, is_exact)
@@ -148,7 +158,10 @@ class BranchAndBound(Termination):
         if asset is None or bound >= self._cutoff:
             self._closed = min(self._closed, bound)
             return None
-        first, *others = self._children(node._replace(bound=bound, near=found), asset, found.weights[asset])
+        return self._branch(node._replace(bound=bound, near=found), asset, found.weights[asset])
+
+    def _branch(self, node: Node, asset: int, weight: float) -> Node:
+        first, *others = self._children(node, asset, weight)
         for child in others:
             self._push(child)
         return first

@@ -16,7 +16,7 @@ from trisplit.solve.options import Options
 from trisplit.solve.result import Status
 
 _SETTLED, _MOST_STEPS = 1e-9, 2000  # The change of a correlation.
-_SPARE_ROWS = 2  # That a regression needs beyond its coefficients.
+_FEWEST_SHARED = 3  # Rows, without which two assets have no correlation.
 
 
 class _Settled(Termination):
@@ -64,13 +64,27 @@ class _Histories:
         return (result + result.T) / 2
 
 
+def _check_overlaps(is_seen: Array, names: Sequence[str]) -> None:
+    """With too short a history a regression fits exactly, and would invent a riskless portfolio."""
+    counts = is_seen.sum(axis=0)
+    as_long = len(counts) - np.searchsorted(np.sort(counts), counts)
+    for asset in np.flatnonzero((counts <= as_long) & (counts < len(is_seen)))[:1]:
+        raise ValueError(
+            f"{names[asset]} has {counts[asset]} return(s), too few to relate it to the {as_long[asset] - 1} asset(s) "
+            "with as many or more; leave it out"
+        )
+    gappy = np.flatnonzero(counts < len(is_seen))
+    shared = is_seen[:, gappy].T.astype(float) @ is_seen[:, gappy]
+    for first, second in gappy[np.argwhere(np.triu(shared < _FEWEST_SHARED, 1))[:1]]:
+        warn(f"{names[first]} and {names[second]} hardly overlap, so their correlation is a guess", DataWarning)
+
+
 def estimated_moments(returns: Array, names: Sequence[str], options: Options) -> tuple[Array, Array]:
     """With no gap they are the sample mean and covariance."""
     returns = returns[~np.isnan(returns).all(axis=1)]
     is_seen = ~np.isnan(returns)
-    starts, counts = is_seen.argmax(axis=0), is_seen.sum(axis=0)
-    for asset in np.flatnonzero(counts < np.searchsorted(np.sort(starts), starts) + _SPARE_ROWS)[:1]:
-        raise ValueError(f"{names[asset]} has {counts[asset]} return(s), too few to relate it to the older assets")
+    starts = is_seen.argmax(axis=0)
+    _check_overlaps(is_seen, names)
     order, centres, scales = np.argsort(starts, kind="stable"), np.nanmean(returns, axis=0), np.nanstd(returns, axis=0)
     standard = (returns - centres) / np.where(scales > 0, scales, 1)
     histories = _Histories(np.column_stack([np.ones(len(returns)), standard[:, order]]))

@@ -166,6 +166,8 @@ def risk_parity(
         run = drive(bounded.steps(assessment.x), bounded, options)
         if run.assessment is None:
             raise KeyboardInterrupt
+        if run.status is Status.MAX_ITER and run.assessment.error == math.inf and len(run.history) < options.max_iter:
+            raise InfeasibleError("within these bounds some asset is only a hedge, and cannot carry a share of risk")
         assessment, history = run.assessment, history + run.history
     assert assessment.objective is not None
     found = Solution(assessment.x, assessment.objective, assessment.gap or math.inf, 0.0, none, none)

@@ -11,7 +11,7 @@ from trisplit._errors import InfeasibleError, OutOfTimeError
 from trisplit._linalg import dot
 from trisplit.problems.portfolio.choice import Node
 from trisplit.problems.portfolio.frontier import Walk
-from trisplit.problems.portfolio.goal import Solution
+from trisplit.problems.portfolio.goal import Solution, UnboundedError
 from trisplit.problems.portfolio.keywords import DEFAULTS, PortfolioKeywords, mandate_from
 from trisplit.problems.portfolio.limits import Limits
 from trisplit.problems.portfolio.mandate import Mandate
@@ -46,7 +46,7 @@ class _Tangent:
         if found.objective <= _RISKLESS * measure.scale + found.gap * (found.gap < math.inf):
             noise = _VISIBLE + _ABSURD * max(self.risk, 0.0) / measure.scale ** (1 / measure.degree)
             if earned > noise * limits.names[index].unit:
-                raise ValueError("the Sharpe ratio is unbounded: a riskless portfolio beats risk_free")
+                raise UnboundedError("the Sharpe ratio is unbounded: a riskless portfolio beats risk_free")
         else:
             # A root is concave, but by the triangle inequality the root of a squared norm has this tangent too.
             self.rate = 1 / (measure.degree * self.risk ** (measure.degree - 1))
@@ -126,7 +126,7 @@ def _search(mandate: Mandate, base: float) -> Solution:
             left, right = (left, middle) if middle.overshoot > 0 else (middle, right)
     while right.overshoot <= 0 and right.excess < top and not solver.halted:
         if top == math.inf and stride > _FARTHEST * spread:
-            raise ValueError("the Sharpe ratio keeps rising with leverage and has no maximum; set bounds")
+            raise UnboundedError("the Sharpe ratio keeps rising with leverage and has no maximum; set bounds")
         reached = max(right.excess, 0.0)
         if walk.ends_steeply and reached >= (1 - _PART * tol) * top:
             break
@@ -155,7 +155,7 @@ def _choose(mandate: Mandate, base: float) -> Solution:
         try:
             found = _search(inner, base)
         except InfeasibleError:
-            if node.near is None:
+            if node.is_root:
                 raise
             return None
         if inner.solver.halted:

@@ -1,5 +1,7 @@
 """``whole_shares``: from weights to an order."""
 
+import math
+
 import numpy as np
 
 from trisplit._checks import Array, Labelled, positive, real_array
@@ -9,7 +11,7 @@ from trisplit.problems.portfolio.report import PortfolioResult
 
 _BISECTIONS = 60
 _MOST_ORDERS = 5000  # Partial orders that are kept. Where more could be the best, the most promising are.
-_MOST_COUNTS = 50  # That are tried for one asset, on each side of the likeliest.
+_MOST_TRIALS = 250_000  # Orders times counts of one asset. Beyond it a very cheap asset is counted in lots.
 _ROUNDING = 1e-12  # Of the cash.
 
 
@@ -33,6 +35,14 @@ def _by_asset(weights: Labelled, prices: Labelled) -> tuple[Labelled, Array, Arr
     return labels, shares, costs
 
 
+def _changes(price: float, slope: float, most_loss: float, most: int) -> Array:
+    """Of a count: those whose move m in money has m·(m + slope) ≤ most_loss, or about ``most`` of them."""
+    reach = math.sqrt(slope**2 + 4 * most_loss)
+    least, largest = math.floor((-slope - reach) / (2 * price)), math.ceil((reach - slope) / (2 * price))
+    lot = 1 + (largest - least) // most
+    return lot * np.arange(least // lot, largest // lot + 1)
+
+
 def _nearest_counts(targets: Array, prices: Array, cash: float) -> Array:
     """A knapsack problem. A price on cash gives an order and a bound, which prune a dynamic program over the assets."""
 
@@ -49,17 +59,22 @@ def _nearest_counts(targets: Array, prices: Array, cash: float) -> Array:
     base = counts_at(multiplier)
     spare = cash - base @ prices
     spent, errors, choices = np.zeros(1), np.zeros(1), []  # Of each partial order, less those of the base.
-    order, steps = np.argsort(-prices), np.arange(-_MOST_COUNTS, _MOST_COUNTS + 1)
-    for asset in order:
-        moves, miss = steps * prices[asset], base[asset] * prices[asset] - targets[asset]
+    order = np.argsort(-prices)
+    for later, asset in zip(range(len(order))[::-1], order):
+        miss = base[asset] * prices[asset] - targets[asset]
+        steps = _changes(prices[asset], 2 * miss + multiplier, multiplier * spare, _MOST_TRIALS // len(spent))
+        moves = steps * prices[asset]
         gains = moves * (moves + 2 * miss)
         kept = (gains + multiplier * moves <= multiplier * spare) & ((base[asset] + steps) * targets[asset] >= 0)
         spent, errors = np.add.outer(spent, moves[kept]).ravel(), np.add.outer(errors, gains[kept]).ravel()
         ranked = np.lexsort((errors, spent))
         ranked = ranked[errors[ranked] < np.minimum.accumulate(np.append(np.inf, errors[ranked][:-1]))]
         losses = errors[ranked] + multiplier * spent[ranked]
-        promising = np.argsort(losses)[:_MOST_ORDERS]
-        ranked = ranked[promising[losses[promising] <= multiplier * spare + _ROUNDING * cash * prices.max()]]
+        excess = spent[ranked] - spare  # The later assets can share it out.
+        to_come = excess**2 / later if later else np.where(excess > 0, np.inf, -multiplier * excess)
+        promising = np.argsort(losses + to_come)
+        promising = promising[losses[promising] <= multiplier * spare + _ROUNDING * cash * prices.max()]
+        ranked = ranked[promising[:_MOST_ORDERS]]
         spent, errors = spent[ranked], errors[ranked]
         choices.append((ranked // kept.sum(), steps[kept][ranked % kept.sum()]))
     place = int(np.argmin(np.where(spent <= spare, errors, np.inf)))
@@ -70,6 +85,9 @@ def _nearest_counts(targets: Array, prices: Array, cash: float) -> Array:
 
 def whole_shares(weights: Labelled | PortfolioResult, prices: Labelled, cash: float) -> Labelled:
     """The whole numbers n that minimise Σ (nᵢ·priceᵢ − weightᵢ·cash)² and cost at most ``cash``.
+
+    The search is exact until more than 5,000 partial orders could still be the best, which takes many assets of very
+    different prices. It then keeps the most promising.
 
     Parameters
     ----------
