@@ -1,4 +1,4 @@
-"""A frontier, a repaired correlation matrix and a completion, from synthetic data."""
+"""A frontier, a backtest, a repaired correlation matrix and a completion, from synthetic data."""
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,10 @@ names = ["Banks", "Chips", "Energy", "Food", "Health", "Mining", "Retail", "Util
 returns = pd.DataFrame(rng.normal(4e-4, 0.01, (750, 8)) + rng.normal(0, 0.007, (750, 1)), columns=names)
 frontier, best = ts.efficient_frontier(returns, bounds=(0, 0.4)), ts.max_sharpe(returns, bounds=(0, 0.4))
 ts.plot(frontier, "portfolio.png", periods_per_year=252, chosen=best)
+
+dated = returns.set_axis(pd.bdate_range("2022-01-03", periods=len(returns)))
+trial = ts.backtest(dated, lambda past, _: ts.markowitz(past, max_assets=4), window=120, every=21, cost="0.1%")
+ts.plot(trial, "backtest.png")
 
 stressed = returns.corr()
 stressed.loc["Banks", ["Chips", "Energy"]] = stressed.loc[["Chips", "Energy"], "Banks"] = 0.95

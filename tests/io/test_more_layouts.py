@@ -169,3 +169,24 @@ def test_a_short_line_of_units_and_a_gap_code_of_nines(tmp_path):
     (path := tmp_path / "station.txt").write_text(f"Some station\n  yyyy  tmax   error\n        degC    degC\n{rows}")
     with pytest.warns(ts.DataWarning, match="--missing -0.99"):
         assert read_records(path, Hints()).names == ["yyyy", "tmax", "error"]
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "pair", "value"),
+    [
+        ("correlations-with-sizes.txt", 5, ("pulse", "steps"), -0.37),
+        ("triangle-without-row-labels.csv", 5, ("sleep", "mood"), 0.41),
+        ("correlations-with-year.csv", 4, ("year", "price"), 0.41),
+        ("pairs-with-p-values.csv", 4, ("pulse", "steps"), -0.37),
+    ],
+)
+def test_sample_correlations(name, size, pair, value, real):
+    matrix = ts.read_matrix(real(f"files/{name}"))
+    assert (matrix.shape, matrix.loc[pair], matrix.loc[pair[::-1]]) == ((size, size), value, value)
+
+
+def test_other_samples(real):
+    assert len(ts.read_ratings(real("files/ratings-with-count.csv"), missing=99).values) == 232
+    assert len(read_records(real("files/spaces-and-a-tab.data"), Hints()).values) == 128
+    weights = ts.markowitz(ts.read_returns(real("files/prices-with-suffixes.csv"))).weights
+    np.testing.assert_allclose(weights, [0.4636, 0.5364], atol=5e-5)

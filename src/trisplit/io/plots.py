@@ -80,7 +80,7 @@ def _beside_the_frontier(axes: Any, result: FrontierResult, across: Callable[[An
         axes.annotate(names[asset], place, (4, 2), textcoords="offset points", size=8, color="0.35")
     if holdings is not None and holdings.any():
         axes.plot(across(measure(holdings)), scale * means @ holdings, "s", color="C2", label="holdings")
-    axes.margins(x=0.1)
+    axes.margins(x=0.15)
     axes.legend()
 
 
