@@ -10,7 +10,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 OLDEST = "3.11"
 UV = [sys.executable, "-m", "uv", "--quiet"]
-EXTRAS = "[excel,parquet,sklearn,dask]"
+EXTRAS = "[excel,parquet,sklearn,dask,cvxpy]"
 
 
 def run(*command, folder):

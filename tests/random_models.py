@@ -149,7 +149,7 @@ def outcomes(seed):
         problem, names = random_model(seed)
         try:
             status, _, duals = _answer(problem, solver="CLARABEL", tol_gap_abs=1e-9, tol_gap_rel=1e-9)
-        except (ValueError, NotImplementedError):  # CVXPY cannot reduce some atoms beside complex numbers.
+        except (ValueError, TypeError, NotImplementedError):  # CVXPY cannot reduce some mixtures of atoms.
             return seed, names, dict.fromkeys(DOORS, "no verdict")
         value, found = problem.value, {}
         for door, options in DOORS.items():

@@ -190,3 +190,10 @@ def test_other_samples(real):
     assert len(read_records(real("files/spaces-and-a-tab.data"), Hints()).values) == 128
     weights = ts.markowitz(ts.read_returns(real("files/prices-with-suffixes.csv"))).weights
     np.testing.assert_allclose(weights, [0.4636, 0.5364], atol=5e-5)
+
+
+def test_clicks_beside_a_column_of_text_get_advice_that_works(tmp_path):
+    (path := tmp_path / "log.csv").write_text("user,item,event\nann,tea,view\nbo,jam,buy\n")
+    with pytest.raises(ValueError, match="--columns user,item"):
+        ts.read_ratings(path)
+    assert ts.read_ratings(path, columns="user,item").values.tolist() == [1, 1]

@@ -4,8 +4,9 @@ Its structure is read once: atoms in the table stay whole, and any other subtree
 are then made for the parameters' values at each solve.
 """
 
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -42,6 +43,14 @@ class Sum(NamedTuple):
 def _rows(*parts: Any) -> Any:
     """A matrix with an entry of each part in each row. CVXPY takes the entries, and their duals, by columns."""
     return cp.hstack([cp.reshape(part, (part.size, 1), order="F") for part in parts])
+
+
+@functools.cache
+def _power_order() -> Literal["C", "F"]:
+    """The order in which CVXPY reads the duals of a matrix of power cones, which differs between its versions."""
+    cone: Any = cp.PowCone3D(cp.Variable((2, 2)), cp.Variable((2, 2)), cp.Variable((2, 2)), 0.5)
+    cone.save_dual_value(np.arange(12).reshape(3, 4))
+    return "F" if cone.dual_variables[0].value[1, 0] == 1 else "C"
 
 
 def _second_order_rows(constraint: Any) -> Any:
@@ -212,7 +221,9 @@ class Model:
 
         def dual(result: ts.Result) -> Array:
             y = -placed.multiplier(result.dual(placed.term))
-            return (y + y.T) / 2 if kind == "PSD" else y.T if kind == "PowCone3D" else y
+            if kind == "PowCone3D":
+                return np.array([part.reshape(written.args[0].shape, order="F").ravel(_power_order()) for part in y.T])
+            return (y + y.T) / 2 if kind == "PSD" else y
 
         return placed.term, dual
 

@@ -127,7 +127,7 @@ def _floats(grid: Grid, names: list[str] | None) -> Array:
         value = math.nan if is_gap(cell) else value_of(cell, decimal) if isinstance(cell, str) else cell
         if value is None or math.isinf(value):
             fault = f"is not a number; correct it, or give --missing {shlex.quote(str(cell))} if it stands for a gap"
-            if re.search(r"\d", str(cell)):  # Calling it a gap would lose what it says.
+            if re.search(r"\d", str(cell)) and cell != "#DIV/0!":  # Calling it a gap would lose what it says.
                 fault = "is not a number, though it holds one; leave only the number in the cell"
             if value is None and is_number(cell):
                 fault = f"does not use the decimal mark {decimal!r} of the other cells; correct it, or give --decimal"

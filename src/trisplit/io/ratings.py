@@ -33,6 +33,7 @@ _ROLES = (  # For each, from the surest name to the least sure. Identifiers are 
 )
 _FEWEST_COUNTED = 10  # Rows that count up from 0 are an index, and not users with one rating each.
 _MOST_LEVELS = 21  # Of a scale of ratings.
+_SAMPLE = 2000  # Rows that tell what a column holds.
 _WHOLE = r"0|-?[1-9]\d{0,17}"
 _NOT_A_ROLE = r"(time(stamp)?|date(time)?|index|unnamed0|(review|rating)?id)?"
 
@@ -105,7 +106,7 @@ def _has_index(grid: Grid) -> bool:
     if grid.cells.shape[1] not in (4, 5) or (names[0] == "" and grid.source.indexed):
         return grid.cells.shape[1] in (4, 5)
     counts = names[int(names[0] == "") :][:_FEWEST_COUNTED] == [str(i) for i in range(_FEWEST_COUNTED)]
-    return counts and bool(grid.filled[1:2000].all()) and _begins_with_triplets(grid.cells[1:2000, 1:])
+    return counts and bool(grid.filled[1:_SAMPLE].all()) and _begins_with_triplets(grid.cells[1:_SAMPLE, 1:])
 
 
 def _as_triplets(grid: Grid) -> Fit:
@@ -113,9 +114,9 @@ def _as_triplets(grid: Grid) -> Fit:
     if grid.source.hints.columns or sum(column is not None for column in _named_columns(grid.cells[0])) >= 2:
         return Fit.CERTAIN
     if grid.cells.shape[1] not in (3, 4):
-        is_full = grid.cells.shape[1] > 4 and grid.filled[:2000, :3].all()
-        return Fit.FALLBACK if is_full and _begins_with_triplets(grid.cells[1:2000]) else Fit.NONE
-    sample = grid.cells[1:][:2000, :2] if len(grid.cells) > 1 else grid.cells[:, :2]
+        is_full = grid.cells.shape[1] > 4 and grid.filled[:_SAMPLE, :3].all()
+        return Fit.FALLBACK if is_full and _begins_with_triplets(grid.cells[1:_SAMPLE]) else Fit.NONE
+    sample = grid.cells[1:][:_SAMPLE, :2] if len(grid.cells) > 1 else grid.cells[:, :2]
     if any(is_number(cell) and not re.fullmatch(r"-?\d+(\.0*)?", label(cell)) for cell in sample.ravel()):
         return Fit.NONE
     gaps = sum(map(is_gap, sample.ravel()))
@@ -125,7 +126,7 @@ def _as_triplets(grid: Grid) -> Fit:
     if gaps or grid.cells[0, 0] == "":
         return Fit.NONE
     one_row_each = len(sample) > 3 and is_text(grid.cells[0, 2])  # Under a header of unknown names.
-    return Fit.FALLBACK if one_row_each or any(map(is_gap, grid.cells[:2000, 2:].ravel())) else Fit.POSSIBLE
+    return Fit.FALLBACK if one_row_each or any(map(is_gap, grid.cells[:_SAMPLE, 2:].ravel())) else Fit.POSSIBLE
 
 
 def _as_clicks(grid: Grid) -> Fit:
@@ -137,9 +138,9 @@ def _as_clicks(grid: Grid) -> Fit:
         others = [i for i, name in enumerate(names) if i not in (user, item) and not re.fullmatch(_NOT_A_ROLE, name)]
         if None not in (user, item):
             return Fit.NONE if others else Fit.CERTAIN
-        if len(names) > 2 and len(others) == 1 and all(map(is_text, grid.cells[:2000, others[0]])):
+        if len(names) > 2 and len(others) == 1 and all(map(is_text, grid.cells[:_SAMPLE, others[0]])):
             return Fit.CERTAIN
-    sample = grid.cells[:2000]
+    sample = grid.cells[:_SAMPLE]
     if len(names) != 2 or any(map(is_gap, sample.flat)):
         return Fit.NONE
     are_codes = all(is_text(cell) or re.fullmatch(r"\d+", label(cell)) for cell in sample.flat)
@@ -174,6 +175,9 @@ def _triplets(grid: Grid) -> Ratings:
     if len(body.cells) < len(grid.cells) and grid.cells[0, -1] == "" and grid.cells[0, 0] != "":
         row = int((body.cells[:, -1] != "").argmax())
         raise grid.source.error(f"row {body.row_numbers[row]} has more cells than the header; is a comma unquoted?")
+    if len(body.cells) < len(grid.cells) and all(map(is_text, body.cells[:_SAMPLE, columns[2]])):
+        user, item, rating = (label(grid.cells[0, column]) for column in columns)
+        raise grid.source.error(f"{rating} holds text, not ratings; for clicks give --columns {user},{item}")
     body = without_totals(body)
     values = read_numbers(body.part(columns=columns[2:]))[:, 0]
     rated = ~np.isnan(values)
