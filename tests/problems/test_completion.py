@@ -11,6 +11,7 @@ import scipy.sparse
 
 import trisplit as ts
 from tests.oracle import optimum
+from trisplit.linalg.clock import Clock
 from trisplit.problems.completion import complete, fit, spectral_norm, task, thresholding
 
 pytestmark = pytest.mark.filterwarnings("ignore::trisplit.DataWarning")
@@ -85,8 +86,8 @@ def test_the_spectral_norm_of_a_large_matrix_is_not_understated(largest_gram, mo
     monkeypatch.setattr(spectral_norm, "LARGEST_GRAM", largest_gram)
     matrix = scipy.sparse.random_array((200, 60_000), density=1e-3, random_state=np.random.default_rng(0))
     true = np.linalg.eigvalsh((matrix @ matrix.T).toarray())[-1] ** 0.5
-    assert true <= spectral_norm.spectral_norm(matrix, true * (1 - 1e-7), 1e-6) <= true * (1 + 2e-6)
-    assert spectral_norm.spectral_norm(matrix, true * (1 - 1e-5), 1e-6) >= true
+    assert true <= spectral_norm.spectral_norm(matrix, true * (1 - 1e-7), 1e-6, Clock()) <= true * (1 + 2e-6)
+    assert spectral_norm.spectral_norm(matrix, true * (1 - 1e-5), 1e-6, Clock()) >= true
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -99,8 +100,8 @@ def test_the_spectral_norm_is_exact_where_many_rows_and_columns_have_one_entry(s
     dense[*((size * rng.random(150) ** 3).astype(int) for size in shape)] = rng.standard_normal(150)
     dense[: seed % 3] = 0.1 * rng.standard_normal((seed % 3, shape[1]))  # As traits are.
     matrix, true = scipy.sparse.csr_array(dense), np.linalg.norm(dense, 2)
-    assert spectral_norm.spectral_norm(matrix, true, 1e-9, insist=False) == pytest.approx(true, rel=2e-9)
-    assert spectral_norm.spectral_norm(matrix, true * (1 - 2e-9), 1e-9, insist=False) == np.inf
+    assert spectral_norm.spectral_norm(matrix, true, 1e-9, Clock(), insist=False) == pytest.approx(true, rel=2e-9)
+    assert spectral_norm.spectral_norm(matrix, true * (1 - 2e-9), 1e-9, Clock(), insist=False) == np.inf
 
 
 def test_each_prior_gets_a_path_while_the_biases_alone_are_best():
@@ -258,4 +259,11 @@ def test_singular_values_at_the_edge_of_the_noise_are_found_and_bounded():
     for _ in range(37):
         shrunk = thresholder(lambda block, transposed: (noise.T if transposed else noise) @ block, reach, float)
     np.testing.assert_allclose(shrunk.singular_values() + reach, values[:8], rtol=1e-5)
-    assert values[0] <= spectral_norm.spectral_norm(noise, 0.9999 * values[0], 1e-5) <= 1.001 * values[0]
+    assert values[0] <= spectral_norm.spectral_norm(noise, 0.9999 * values[0], 1e-5, Clock()) <= 1.001 * values[0]
+
+
+def test_a_long_proof_gives_way_to_a_coarse_bound_after_the_time_limit(monkeypatch):
+    matrix = scipy.sparse.random_array((3000, 2500), density=0.002, random_state=0, format="csr")
+    monkeypatch.setattr(spectral_norm, "_exceeds_norm", None)
+    true = scipy.sparse.linalg.svds(matrix, 1, random_state=0)[1][0]
+    assert true <= spectral_norm.spectral_norm(matrix, true / 2, 1e-6, Clock(0.0)) < 3 * true

@@ -14,9 +14,10 @@ from trisplit._linalg import dot
 from trisplit.linalg.linear_maps import lanczos
 from trisplit.problems.completion.low_rank import LowRank
 from trisplit.problems.completion.observations import Baseline, Cells
-from trisplit.problems.completion.spectral_norm import spectral_norm
+from trisplit.problems.completion.spectral_norm import is_too_late, spectral_norm
 from trisplit.problems.completion.thresholding import Thresholder
 from trisplit.solve.driver import Assessment, gap_between
+from trisplit.solve.options import Options
 
 
 @dataclass
@@ -50,8 +51,9 @@ class Dual:
 class Certificate:
     """Keeps the best feasible point and the best dual seen, and proves the dual only when that could pass."""
 
-    def __init__(self, problem: Problem, thresholder: Thresholder, tol: float, proof: bool) -> None:
-        self._problem, self._thresholder, self._tol, self._proof = problem, thresholder, tol, proof
+    def __init__(self, problem: Problem, thresholder: Thresholder, options: Options, proof: bool) -> None:
+        self._problem, self._thresholder, self._proof = problem, thresholder, proof
+        self._tol, self._clock = options.tol, options.clock
         self._point: tuple[LowRank, int] | None = None
         self._objective, self._proved = math.inf, 0.0
         self._promise: tuple[float, Dual, float] | None = None  # The bound, if the norm is as estimated.
@@ -100,11 +102,14 @@ class Certificate:
         matrix = dual.matrix(self._problem.cells)
         # The subspace may have missed a direction, which Lanczos' method finds for far less than a proof costs.
         steps = 60 if min(matrix.shape) < 2000 else 200  # The proof's cost grows as the cube.
-        square = lanczos(lambda x: matrix.T @ (matrix @ x), matrix.shape[1:], 1e-3 * self._tol, steps)
-        estimate = max(estimate, math.sqrt(square))
+        if not is_too_late(self._clock, min(matrix.shape)):
+            square = lanczos(lambda x: matrix.T @ (matrix @ x), matrix.shape[1:], 1e-3 * self._tol, steps)
+            estimate = max(estimate, math.sqrt(square))
         error = self._error(self._lower_bound(dual, estimate))
         if error < self._tol or final:
             slack = 0.5 * (self._tol - error) if error < self._tol else 0.1 * error
-            self._proved = max(self._proved, self._lower_bound(dual, spectral_norm(matrix, estimate, slack)))
+            self._proved = max(
+                self._proved, self._lower_bound(dual, spectral_norm(matrix, estimate, slack, self._clock))
+            )
             error = self._error(self._proved)
         return error

@@ -34,7 +34,7 @@ class _Formulation(Termination):
 
     def __init__(self, problem: Problem, options: Options, thresholder: Thresholder, proof: bool) -> None:
         self._problem, self._cells, self._options = problem, problem.cells, options
-        self._thresholder, self._certificate = (thresholder, Certificate(problem, thresholder, options.tol, proof))
+        self._thresholder, self._certificate = (thresholder, Certificate(problem, thresholder, options, proof))
         self._tuned = options.method is None
         density = len(self._cells.values) / math.prod(self._cells.shape)
         self._step = max(1.0, (0.1 if problem.bounds is None else 0.6) / density)

@@ -128,9 +128,10 @@ class Learner:
             termination = _Settling(stages, scaled, most_rank)
             run = self._drive(termination.states(), termination, dataclasses.replace(options, tol=_GAIN))
         else:
-            estimate = Proof(stages, scaled, _ROUGH_GAP, self.unit, is_needed=False)
+            options = dataclasses.replace(options, tol=_ROUGH_GAP)
+            estimate = Proof(stages, scaled, options, self.unit, is_needed=False)
             states = self._states(estimate, itertools.repeat(_ROUGH_STAGE), most_rank, False)
-            run = self._drive(states, estimate, dataclasses.replace(options, tol=_ROUGH_GAP))
+            run = self._drive(states, estimate, options)
         snapshot = stages.take_snapshot()
         return self.baseline(snapshot), self.product(snapshot), run
 
@@ -148,7 +149,7 @@ class Learner:
 
     def fit(self, penalty: float, options: Options, most_rank: int | None = None) -> tuple[Snapshot, Run, float]:
         """Also returns the penalty, which rises if the rank would exceed ``most_rank``."""
-        stages, proof = self._stages, Proof(self._stages, penalty / self.unit, options.tol, self.unit)
+        stages, proof = self._stages, Proof(self._stages, penalty / self.unit, options, self.unit)
         lengths, room = _lengths(2 * bool(stages.point.rank)), (most_rank or self.prior.rows.size) + self.trait_count
         run = self._drive(self._states(proof, lengths, room, most_rank is not None), proof, options)
         if run.status is not Status.CONVERGED or run.assessment is None:

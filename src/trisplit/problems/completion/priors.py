@@ -115,18 +115,18 @@ def _side(counts: Array, power: float, hints: Array, sums: Array, features: Arra
     )
 
 
-def _hints(cells: Cells) -> list[Array]:
+def _hints(cells: Cells, clock: Clock) -> list[Array]:
     """Who rated what: singular vectors of the pattern, normalised by the counts. The first only repeats the counts."""
     roots = [np.maximum(count, 1.0)[:, None] ** -0.5 for count in cells.counts]
     values = (roots[0].astype(np.float32)[cells.rows] * roots[1].astype(np.float32)[cells.columns]).ravel()
-    strengths, right = leading_triplets(cells, values, _PATTERN_TRAITS + 1)
+    strengths, right = leading_triplets(cells, values, _PATTERN_TRAITS + 1, clock)
     left = sparse_times(cells, values, right) / strengths
     return [roots[1] * right[:, 1:], roots[0] * left[:, 1:]]
 
 
-def prior_of(name: str, cells: Cells, features: tuple[Array, Array]) -> Prior:
+def prior_of(name: str, cells: Cells, features: tuple[Array, Array], clock: Clock = _ENDLESS) -> Prior:
     """``features`` have a row for each row, and for each column, and may have no columns."""
-    hints = _hints(cells) if name == "pattern" else [np.zeros((size, 0)) for size in cells.shape[::-1]]
+    hints = _hints(cells, clock) if name == "pattern" else [np.zeros((size, 0)) for size in cells.shape[::-1]]
     ones, power = np.ones(len(cells.values) if name == "pattern" else 0), COUNT_POWER * (name != "plain")
     sides = [
         _side(counts, power, hint, sparse_times(cells, ones, hint, bool(axis)) if hint.size else known[:, :0], known)

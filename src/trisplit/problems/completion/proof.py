@@ -13,6 +13,7 @@ from trisplit.problems.completion.observations import BIAS_RIDGE
 from trisplit.problems.completion.spectral_norm import spectral_norm
 from trisplit.problems.completion.stages import Stages
 from trisplit.solve.driver import Assessment, Termination, gap_between
+from trisplit.solve.options import Options
 
 _BEYOND_SINGLE = 5e-7  # A gap that single precision may not get below.
 _DEAR = 2000  # Rows and columns from which a proof costs far more than a check by Lanczos' method,
@@ -25,9 +26,10 @@ _NEAR, _STALL = 1e-2, 4  # Below that gap, so many stages that do not halve it a
 class Proof(Termination):
     patience, keeps_step = 0.0, False
 
-    def __init__(self, stages: Stages, penalty: float, tol: float, unit: float, is_needed: bool = True) -> None:
+    def __init__(self, stages: Stages, penalty: float, options: Options, unit: float, is_needed: bool = True) -> None:
         """Unless a proof ``is_needed``, the estimate of the gap decides."""
-        self._stages, self.penalty, self._tol, self._unit, self._is_needed = stages, penalty, tol, unit, is_needed
+        self._stages, self.penalty, self._unit, self._is_needed = stages, penalty, unit, is_needed
+        self._tol, self._clock = options.tol, options.clock
         self._rounding = 4 * DOUBLE * dot(stages.data.values, stages.data.values)
         self._proved, self._doubt = 0.0, 1.0
         self._errors: list[float] = []
@@ -55,8 +57,8 @@ class Proof(Termination):
         error = self._error(objective, self._lower_bound(gain, squares, stages.norm))
         if not self._is_needed:
             return Assessment(None, None, None, error)
-        if error < tol and min(stages.data.cells.shape) > _DEAR:  # The spare directions may have missed one.
-            stages.norm = max(stages.norm, stages.full_norm(_LANCZOS * tol))
+        if error < tol and min(stages.data.cells.shape) > _DEAR and self._clock.remaining() > 0:
+            stages.norm = max(stages.norm, stages.full_norm(_LANCZOS * tol))  # The spare directions may miss one.
             error = self._error(objective, self._lower_bound(gain, squares, stages.norm))
         if final or error * self._doubt < _AIM * tol:
             # It is enough to prove the largest norm at which the bound still passes.
@@ -65,7 +67,7 @@ class Proof(Termination):
             slack = self.penalty / (scale * stages.norm) - 1 if scale * stages.norm > 0 else 1.0
             matrix = stages.data.prior.pulled_back(stages.data.cells, snapshot.residual)
             traits = min(matrix.shape) - min(stages.data.cells.shape)
-            spectral = spectral_norm(matrix, stages.norm, max(slack, 0.0), insist=final, traits=traits)
+            spectral = spectral_norm(matrix, stages.norm, max(slack, 0.0), self._clock, insist=final, traits=traits)
             self._proved = max(self._proved, self._lower_bound(gain, squares, spectral))
             self._doubt = min(2 * self._doubt, _MOST_DOUBT)  # If the proof failed, the next waits for a little more.
         gap = gap_between(objective, self._proved, self._rounding)

@@ -147,7 +147,7 @@ def choose(task: Task, names: Sequence[str], options: Options) -> Choice:
     with counting_bar(_USUAL_FITS) if options.progress else contextlib.nullcontext(lambda text: None) as show:
         search, winner, trials = _Search(task.cells, task.bounds, options, show), names[0], list[_Trial]()
         for name in (name for name in names if not search.halted):
-            learner, best = task.learner(name, search.train), trials[_best(trials)] if trials else None
+            learner, best = task.learner(name, search.train, options.clock), trials[_best(trials)] if trials else None
             for_low = functools.partial(task.fitter, search.train) if task.is_bare(name) else None
             # If the biases alone are best so far, a trial at that penalty would only tie with them.
             lead = best if best is not None and best.point.rank else None

@@ -14,10 +14,12 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from trisplit._checks import Array, Entries
 from trisplit._compiled import compiled
 from trisplit._linalg import eigvalsh
+from trisplit.linalg.clock import DENSE_FLOP, Clock
 
 LARGEST_GRAM = 12_000
 _SMALL = 2e8  # Flops, up to which the whole spectrum is found.
 _PANEL = 1024  # Rows of the factor that are made and stored together. Only the lower triangle is ever held.
+_BRIEF = 0.3  # Seconds. A shorter proof is made even after the time limit.
 _MARGIN = 1e-11  # Covers the factorisation's rounding.
 
 
@@ -36,6 +38,11 @@ def _negated_gram(
                     break
                 line[np.uint64(columns[b])] -= column_values[a] * row_values[b]
     return gram
+
+
+def is_too_late(clock: Clock, side: int) -> bool:
+    """For a proof on a matrix with this shorter side."""
+    return clock.remaining() <= 0 and DENSE_FLOP * side**3 > _BRIEF
 
 
 def _tall(matrix: Entries) -> Entries:
@@ -66,11 +73,14 @@ def _reduced(tall: Entries) -> _Reduced:
     return _Reduced(apart, between)
 
 
-def _exceeds_norm(bound: float, reduced: _Reduced) -> bool:
+def _exceeds_norm(bound: float, reduced: _Reduced, clock: Clock) -> bool:
+    """``False`` too if the time runs out."""
     tall = reduced.tall
     tall.sort_indices()
     forms, panels = [(form.indptr, form.indices, form.data) for form in (tall, tall.tocsc())], list[Array]()
     for first in range(0, tall.shape[1], _PANEL):
+        if is_too_late(clock, tall.shape[1]):
+            return False
         panel = _negated_gram(forms[0], forms[1], first, min(first + _PANEL, tall.shape[1]))
         between = reduced.between[first : first + _PANEL].tocoo()
         panel[between.row, between.col] -= bound * between.data
@@ -89,7 +99,15 @@ def _exceeds_norm(bound: float, reduced: _Reduced) -> bool:
     return True
 
 
-def spectral_norm(matrix: Entries, estimate: float, slack: float, *, insist: bool = True, traits: int = 0) -> float:
+def _by_schurs_test(matrix: Entries) -> float:
+    """‖A‖₂² is at most the largest row sum of |A|ᵀ|A|. That is coarse, but takes two passes."""
+    sizes = abs(matrix)
+    return math.sqrt(float((sizes.T @ sizes.sum(axis=1)).max()) * (1 + _MARGIN))
+
+
+def spectral_norm(
+    matrix: Entries, estimate: float, slack: float, clock: Clock, *, insist: bool = True, traits: int = 0
+) -> float:
     """An upper bound, given an estimate from below. If that is off by more than ``slack``, infinity unless ``insist``.
 
     Past LARGEST_GRAM, not counting ``traits``, the factor does not fit. The figure then comes from Lanczos' method,
@@ -102,9 +120,13 @@ def spectral_norm(matrix: Entries, estimate: float, slack: float, *, insist: boo
     if tall.shape[0] * size**2 <= _SMALL:
         dense = tall.toarray()
         return math.sqrt(max(float(eigvalsh(dense.T @ dense)[-1]), 0.0)) * (1 + 1e-14)
+    if is_too_late(clock, size):
+        return _by_schurs_test(tall)
     if size <= LARGEST_GRAM + traits:
         estimate, reduced = estimate or float(np.abs(tall.data).max()), _reduced(tall)
-        while not _exceeds_norm(estimate * (1 + slack), reduced):
+        while not _exceeds_norm(estimate * (1 + slack), reduced, clock):
+            if is_too_late(clock, size):
+                return _by_schurs_test(tall)
             if not insist:
                 return math.inf
             slack = 10 * (slack + _MARGIN)

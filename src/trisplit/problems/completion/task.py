@@ -4,6 +4,7 @@ import math
 
 from trisplit._checks import Labelled
 from trisplit._errors import DataWarning, warn
+from trisplit.linalg.clock import Clock
 from trisplit.problems.completion.axis import Axis, Expectation, text_of
 from trisplit.problems.completion.features import Encoding
 from trisplit.problems.completion.fit import Fitter
@@ -46,8 +47,8 @@ class Task:
             self._encodings.append(encoding)
             self._features.append(encoding.rows_for(table, identifiers, name))
 
-    def learner(self, name: str, cells: Cells) -> Learner:
-        return Learner(cells, prior_of(name, cells, (self._features[0], self._features[1])), self._biases)
+    def learner(self, name: str, cells: Cells, clock: Clock) -> Learner:
+        return Learner(cells, prior_of(name, cells, (self._features[0], self._features[1]), clock), self._biases)
 
     def fitter(self, cells: Cells) -> Fitter:
         """Without the bounds, which a rough fit can do without."""
@@ -80,7 +81,8 @@ class Task:
         self, name: str, penalty: float, start: LowRank | None, options: Options, most_rank: int | None
     ) -> tuple[Fitted, Run, str]:
         """The model, the run, and which term took which role."""
-        learner = None if self.enforces_bounds(name) or options.method is not None else self.learner(name, self.cells)
+        is_whole = self.enforces_bounds(name) or options.method is not None
+        learner = None if is_whole else self.learner(name, self.cells, options.clock)
         needs_whole_matrix = learner is None or (self.is_bare(name) and penalty < FLOOR * learner.noise_level)
         if not completion_on_factors(options, needs_whole_matrix) or learner is None:
             fitter = Fitter(self.cells, self._biases, self.bounds)
