@@ -249,3 +249,9 @@ def test_a_slack_cap_has_no_price_when_the_best_return_is_zero(cap, frozen, rng)
     assert result.success
     np.testing.assert_allclose(result.weights, 0, atol=1e-15)
     assert not {limit.kind for limit in result.binding} & set(cap)
+
+
+def test_every_step_of_a_frontier_keeps_its_engine(rng):
+    history = ts.efficient_frontier(rng.normal(0, 0.01, (60, 5)), points=4).history
+    assert {record.engine for record in history} == {"active set"}
+    assert [record.iteration for record in history] == list(range(1, len(history) + 1))

@@ -187,7 +187,10 @@ class Sum(Expression):
     def __init__(self, terms: Iterable[Expression]) -> None:
         # The traits come from the operands and not from their summands, so that a long chain of additions is quick.
         operands = [trusted(term) for term in terms]
-        self.terms: tuple[Expression, ...] = tuple(itertools.chain.from_iterable(t._summands() for t in operands))
+        summands = [tuple(term._summands()) for term in operands]
+        self.terms: tuple[Expression, ...] = (
+            summands[0] + summands[1] if len(summands) == 2 else tuple(itertools.chain.from_iterable(summands))
+        )
         self.shape = common_shape(operands)
         self.smooth = all(term.smooth for term in operands)
         self.indicator = all(term.indicator for term in operands)

@@ -30,10 +30,16 @@ from trisplit.terms.thresholds import l1_ball_derivative, project_capped_simplex
 _SUM_ROUNDING = 1e-12  # Bounds such as 1/3, three times, must be allowed to reach a total of 1.
 
 
+def _is_zero_or_none(bound: Array) -> bool:
+    return bool(((bound == 0) | np.isinf(bound)).all()) if bound.ndim else abs(float(bound)) in (0, math.inf)
+
+
 def checked_bounds(lower: ArrayLike | None, upper: ArrayLike | None) -> tuple[Array, Array]:
     """Bounds as arrays; ``None`` stands for no bound."""
-    low = real_array(-math.inf if lower is None else lower, "lower", allow_inf=True)
-    high = real_array(math.inf if upper is None else upper, "upper", allow_inf=True)
+    lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+    if type(lower) is float and type(upper) is float and lower < upper:  # A sum may have thousands of such terms.
+        return np.array(lower), np.array(upper)
+    low, high = real_array(lower, "lower", allow_inf=True), real_array(upper, "upper", allow_inf=True)
     try:
         lows, highs = np.broadcast_arrays(low, high)
     except ValueError:
@@ -76,7 +82,7 @@ class Box(Broadcasting, Indicator):
     def __init__(self, lower: ArrayLike | None, upper: ArrayLike | None) -> None:
         self.lower, self.upper = checked_bounds(lower, upper)
         self._set_shape(lower=self.lower, upper=self.upper)
-        self._homogeneous = all(((b == 0) | np.isinf(b)).all() for b in (self.lower, self.upper))
+        self._homogeneous = _is_zero_or_none(self.lower) and _is_zero_or_none(self.upper)
 
     def _project(self, v: Array) -> Array:
         return np.asarray(np.minimum(np.maximum(v, self.lower), self.upper))

@@ -264,8 +264,9 @@ def _below_term(cls: type) -> tuple[type, ...]:
 
 
 def _added(terms: Iterable[Expression]) -> Term:
-    total = Sum(terms)
-    return total.terms[0] if len(total.terms) == 1 and isinstance(total.terms[0], Term) else total
+    operands = [base.trusted(term) for term in terms]
+    is_single = len(operands) == 1 and len(operands[0]._summands()) == 1
+    return operands[0] if is_single and isinstance(operands[0], Term) else Sum(operands)
 
 
 # The results of the algebra are terms again.
@@ -321,7 +322,8 @@ class Broadcasting(Term):
 
     def _set_shape(self, **parameters: Array) -> None:
         try:
-            shape = np.broadcast_shapes(*(p.shape for p in parameters.values()))
+            arrays = [p.shape for p in parameters.values() if p.ndim]
+            shape = np.broadcast_shapes(*arrays) if arrays else ()
         except ValueError:
             shapes = " and ".join(f"{name} {p.shape}" for name, p in parameters.items())
             raise ValueError(f"the shapes of {shapes} do not match") from None

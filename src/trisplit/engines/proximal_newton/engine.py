@@ -29,6 +29,7 @@ _ARMIJO, _SHORTEST = 1e-4, 1e-8
 _FIRST_DAMPING, _LEAST_DAMPING, _DAMPING_FACTOR = 1e-2, 1e-10, 10
 _MARGIN = 0.3  # Of tol: the estimated gap at which the stopping test is run.
 _MOST_STEPS, _MOST_TESTS = 100, 5
+_NARROW, _MOST_INNER_STEPS = 8, 4  # A model with under an eighth of the columns gets so many more steps.
 
 
 class ProximalNewton:
@@ -41,8 +42,10 @@ class ProximalNewton:
         self._fit, self.x = problem.form.atoms[fit.place], np.clip(x, fit.penalty.lower, fit.penalty.upper)
         assert self._fit.K is not None
         self._subproblem = Subproblem(self._fit.K.by_columns)
-        self._largest = math.sqrt(_WIDEST * len(x)) if isinstance(self._fit.K.by_columns, np.ndarray) else math.inf
-        self._greatest = np.asarray(self._fit.row_curvature)
+        self._is_sparse = not isinstance(self._fit.K.by_columns, np.ndarray)
+        self._largest = math.inf if self._is_sparse else math.sqrt(_WIDEST * len(x))
+        self._greatest, self._damping = np.asarray(self._fit.row_curvature), _FIRST_DAMPING
+        self._weights: Array | None = None
 
     @staticmethod
     def supports(problem: Problem) -> SeparableFit | None:
@@ -91,11 +94,34 @@ class ProximalNewton:
             share /= 2
         return share, change
 
+    def _forcing(self, is_complete: bool) -> float:
+        """Each further digit costs sweeps of sparse columns the same, but is all but free with a dense Hessian."""
+        if self._is_sparse or not is_complete:
+            return _FORCING
+        return 0.0 if self._fit.term.constant_hessian else _LAST_FORCING
+
+    def _step_on(
+        self, entries: Array, image: Array, slopes: Array, gradient: Array, value: float, wanted: float
+    ) -> tuple[float, Array]:
+        """Moves these entries of x. Returns the share of the full step, and the new image."""
+        is_quadratic, start = self._fit.term.constant_hessian, self.x[entries]
+        if self._weights is None or not is_quadratic:
+            damping = 0 if is_quadratic else self._damping * self._greatest
+            self._weights = self._fit.hessian(image, 1.0).diagonal + damping
+        best = self._subproblem.minimiser(start, slopes, self._weights, gradient, self._penalty.on(entries), wanted)
+        share, change = self._line_search(image, slopes, entries, best, value)
+        if share == 1:
+            self.x[entries], self._damping = best, max(self._damping / _DAMPING_FACTOR, _LEAST_DAMPING)
+        else:
+            self.x[entries] = start + share * (best - start)
+            self._damping = max(self._damping * _DAMPING_FACTOR, _FIRST_DAMPING)
+        return share, image + share * change
+
     def steps(self) -> Iterator[Step]:
         fit, penalty, loss = self._fit, self._penalty, self._fit.term
         curvatures = np.where(fit.column_squares > 0, fit.column_squares, fit.column_squares.mean() or 1.0)
         lengths, image, before = np.sqrt(curvatures), fit.image(self.x), self.x
-        share, damping, tests, weights = 1.0, _FIRST_DAMPING, 0, None
+        share, tests = 1.0, 0
         for count in range(_MOST_STEPS):
             x, slopes, value = self.x, loss.gradient_at(image), loss.value_at(image)
             gradient, (least, most) = fit.adjoint(slopes), penalty.subdifferential(x)
@@ -114,23 +140,17 @@ class ProximalNewton:
             entries, is_complete = self._chosen(least == most, violations)
             if tests >= _MOST_TESTS or share <= _SHORTEST or not 0 < len(entries) <= self._largest:
                 return
-            if weights is None or not loss.constant_hessian:
-                weights = fit.hessian(image, 1.0).diagonal + (0 if loss.constant_hessian else damping * self._greatest)
-            forcing = _LAST_FORCING if is_complete else _FORCING
-            wanted = (
-                _FORCING * enough
-                if is_complete and loss.constant_hessian
-                else max(forcing * residual, _FORCING * enough)
-            )
+            forcing = self._forcing(is_complete)
+            before, self.x, wanted = x, x.copy(), max(forcing * residual, _FORCING * enough)
             self._subproblem.choose(entries)
-            best = self._subproblem.minimiser(
-                x[entries], slopes, weights, gradient[entries], penalty.on(entries), wanted
-            )
-            share, change = self._line_search(image, slopes, entries, best, value)
-            damping = (
-                max(damping / _DAMPING_FACTOR, _LEAST_DAMPING)
-                if share == 1
-                else max(damping * _DAMPING_FACTOR, _FIRST_DAMPING)
-            )
-            before, self.x, image = x, x.copy(), image + share * change
-            self.x[entries] = best if share == 1 else x[entries] + share * (best - x[entries])
+            share, image = self._step_on(entries, image, slopes, gradient[entries], value, wanted)
+            # On a few columns, further steps cost less than the next gradient in all of them.
+            is_narrow = not loss.constant_hessian and _NARROW * len(entries) < len(x)
+            for _ in range(_MOST_INNER_STEPS * is_narrow):
+                slopes, (least, most) = loss.gradient_at(image), penalty.on(entries).subdifferential(self.x[entries])
+                gradient = self._subproblem.gradient(slopes)
+                left = float(np.max(np.abs(gradient + np.clip(-gradient, least, most)) / lengths[entries]))
+                if not left > wanted or share <= _SHORTEST:
+                    break
+                inner = max(_LAST_FORCING * left, wanted)
+                share, image = self._step_on(entries, image, slopes, gradient, loss.value_at(image), inner)

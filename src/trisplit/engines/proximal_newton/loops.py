@@ -40,29 +40,23 @@ def sweep_hessian(hessian: Array, gradient: Array, x: Array, penalty: Array, swe
 
 
 @compiled
-def sweep_columns(
-    columns: tuple[Array, Array, Array], rows: Array, entries: Array, penalty: Array, sweeps: int, wanted: float
-) -> float:
-    """The same from a sparse matrix, as the starts, rows and values of its columns, with no Hessian formed.
+def sweep_columns(columns: tuple[Array, Array, Array], rows: Array, entries: Array, penalty: Array) -> float:
+    """One such sweep from a sparse matrix, as the starts, rows and values of its columns, with no Hessian formed.
 
     ``rows`` holds the model's slopes and curvatures in the predictions, and ``entries`` x and its curvatures.
     """
     (starts, places, values), slopes, weights, x, curvatures = columns, rows[0], rows[1], entries[0], entries[1]
     residual = 0.0
-    for _ in range(sweeps):
-        residual = 0.0
-        for j in range(len(x)):
-            slope = 0.0
+    for j in range(len(x)):
+        slope = 0.0
+        for k in range(starts[j], starts[j + 1]):
+            slope += values[k] * slopes[places[k]]
+        best = _best_entry(penalty, j, x[j], slope, curvatures[j])
+        move, x[j] = best - x[j], best
+        if move != 0:
+            residual = max(residual, abs(move) * math.sqrt(curvatures[j]))
             for k in range(starts[j], starts[j + 1]):
-                slope += values[k] * slopes[places[k]]
-            best = _best_entry(penalty, j, x[j], slope, curvatures[j])
-            move, x[j] = best - x[j], best
-            if move != 0:
-                residual = max(residual, abs(move) * math.sqrt(curvatures[j]))
-                for k in range(starts[j], starts[j + 1]):
-                    slopes[places[k]] += move * values[k] * weights[places[k]]
-        if residual <= wanted:
-            break
+                slopes[places[k]] += move * values[k] * weights[places[k]]
     return residual
 
 

@@ -1,5 +1,7 @@
 """The quadratic model of a data fit on some columns, minimised together with the penalty."""
 
+import math
+
 import numpy as np
 import scipy.sparse
 from scipy.linalg.lapack import dpotrf
@@ -15,6 +17,7 @@ _ROUNDS = 40  # Of sweeps and a Newton step. The next model goes on from whereve
 _FEWEST_SWEEPS, _ENTRIES_PER_SWEEP = 4, 30  # A factorisation costs about one sweep for every 30 entries.
 _CACHED_ENTRIES = 2**16  # A block of rows that stays in the processor's cache.
 _MOST_SPARSE_SWEEPS = 2000
+_MEMORY = 5  # Sweeps from one extrapolation to the next.
 _SPARSE_SET_UP, _SPARSE_PRODUCT = 1000 * CALL, 10 * SPARSE_FLOP  # SciPy's product of matrices, and each term in it.
 _LARGEST_HESSIAN = 3000  # Rows.
 
@@ -35,6 +38,14 @@ def _or_typical(curvatures: Array) -> Array:
     return np.where(curvatures > 0, curvatures, curvatures.mean() or 1.0)
 
 
+def _extrapolated(past: Array) -> Array:
+    """Anderson's: the mix of the iterates whose mix of moves is shortest."""
+    moves = np.diff(past, axis=0)
+    gram = moves @ moves.T
+    shares = np.linalg.solve(gram + (_REGULARISATION * gram.trace() or 1.0) * np.eye(len(gram)), np.ones(len(gram)))
+    return np.asarray(past[-1] + shares @ (past[1:] - past[-1]) / shares.sum())
+
+
 class Subproblem:
     """The Hessian is kept for as long as the rows' curvatures stay, and grows with the set of columns."""
 
@@ -51,6 +62,9 @@ class Subproblem:
 
     def image(self, move: Array) -> Array:
         return np.asarray(self._columns.T @ move)
+
+    def gradient(self, slopes: Array) -> Array:
+        return np.asarray(self._columns @ slopes)
 
     def _hessian(self, weights: Array) -> Array:
         entries, columns = self._entries, self._columns
@@ -73,19 +87,35 @@ class Subproblem:
         cost = _SPARSE_SET_UP + _SPARSE_PRODUCT * np.sum(np.bincount(columns.indices) ** 2.0) + DENSE_FLOP * size**3
         return int(min(_FEWEST_SWEEPS + cost / (READ * SPARSE_READS * (columns.nnz + 1)), _MOST_SPARSE_SWEEPS))
 
+    def _swept(
+        self, x: Array, slopes: Array, weights: Array, penalty: Penalty, wanted: float
+    ) -> tuple[Array, Array, float]:
+        """x, its slopes and the residual after sweeps of sparse columns, extrapolated (Bertrand and Massias, 2021)."""
+        columns, table, past, residual = self._columns, np.array(penalty), [x], math.inf
+        rows, entries = np.array([slopes, weights]), np.array([x, _or_typical(column_squares(columns.T, weights))])
+        parts = columns.indptr.astype(np.uint64), columns.indices.astype(np.uint32), columns.data
+        for _ in range(self._sweeps_worth_a_hessian()):
+            if (residual := sweep_columns(parts, rows, entries, table)) <= wanted:
+                break
+            past.append(x := entries[0].copy())
+            if len(past) > _MEMORY:
+                trial = np.clip(_extrapolated(np.array(past)), penalty.lower, penalty.upper)
+                change = self.image(trial - x)
+                if (rows[0] + 0.5 * weights * change) @ change + penalty.value(trial) < penalty.value(x):
+                    entries[0], rows[0] = trial, rows[0] + weights * change
+                past = [entries[0].copy()]
+        return entries[0], rows[0], residual
+
     def minimiser(
         self, x: Array, slopes: Array, weights: Array, gradient: Array, penalty: Penalty, wanted: float
     ) -> Array:
         """From x, where the fit has these slopes and curvatures in its rows, and this gradient in the entries."""
         table, x = np.array(penalty), x.copy()
-        if not isinstance(columns := self._columns, np.ndarray):
-            rows, entries = np.array([slopes, weights]), np.array([x, _or_typical(column_squares(columns.T, weights))])
-            parts = columns.indptr.astype(np.uint64), columns.indices.astype(np.uint32), columns.data
-            residual = sweep_columns(parts, rows, entries, table, self._sweeps_worth_a_hessian(), wanted)
-            x = np.asarray(entries[0])
+        if not isinstance(self._columns, np.ndarray):
+            x, slopes, residual = self._swept(x, slopes, weights, penalty, wanted)
             if residual <= wanted or len(x) > _LARGEST_HESSIAN:
                 return x
-            gradient = columns @ rows[0]
+            gradient = self.gradient(slopes)
         hessian, gradient = self._hessian(weights), gradient.copy()
         for _ in range(_ROUNDS):
             if (

@@ -89,7 +89,7 @@ class Solver:
         run, done = drive(steps, termination, options), len(self.history)
         self.history += [r._replace(iteration=done + r.iteration) for r in run.history] if done else run.history
         self.last = run
-        if isinstance(termination, Quadratic | General) and any(r.engine == SPLITTING for r in run.history):
+        if SPLITTING in [r.engine for r in run.history] and isinstance(termination, Quadratic | General):
             self.roles = termination.roles
         return run
 
