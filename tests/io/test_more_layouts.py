@@ -187,7 +187,8 @@ def test_sample_correlations(name, size, pair, value, real):
 
 def test_other_samples(real):
     assert len(ts.read_ratings(real("files/ratings-with-count.csv"), missing=99).values) == 232
-    assert len(read_records(real("files/spaces-and-a-tab.data"), Hints()).values) == 128
+    values = read_records(real("files/spaces-and-a-tab.data"), Hints()).values
+    assert ts.impute(values)[np.isnan(values)].tolist() == [pytest.approx(131, rel=0.05)]
     weights = ts.markowitz(ts.read_returns(real("files/prices-with-suffixes.csv"))).weights
     np.testing.assert_allclose(weights, [0.4636, 0.5364], atol=5e-5)
 

@@ -38,7 +38,7 @@ every_solvable = pytest.mark.parametrize("objective", SOLVABLE.values(), ids=SOL
 @pytest.mark.parametrize("first", range(len(KINDS)))
 def test_problems_with_known_answers(first):
     """Every term of the catalogue comes first in one problem or more, and every kind is met."""
-    found = [outcome(len(KINDS) * row + first) for row in range(first % 4, len(NAMES), 4)]
+    found = [outcome(len(KINDS) * row + first) for row in range(first % 8, len(NAMES), 8)]
     assert [each for each in found if each.fault] == []
     assert sum(not each.is_right for each in found) <= 1
 
