@@ -261,9 +261,9 @@ def _design_row(work, terms, x, value, constraints):
         x.value = point if x.ndim == 1 else (point + point.T) / 2
         return max([abs(value.value / optimum - 1), *(np.max(each.violation()) for each in constraints)])
 
-    def peer(solver, *names):
+    def peer(solver, *names, **more):
         def solve(tol):
-            cp.Problem(cp.Minimize(value), constraints).solve(solver, **dict.fromkeys(names, tol))
+            cp.Problem(cp.Minimize(value), constraints).solve(solver, **dict.fromkeys(names, tol), **more)
             return x.value
 
         return loosest(solve, np.logspace(-5, -9, 5), error)
@@ -272,6 +272,6 @@ def _design_row(work, terms, x, value, constraints):
     if work.startswith("Chebyshev"):  # A linear program, on which SCS takes minutes.
         contenders["CVXPY with HiGHS"] = peer("HIGHS")
     else:
-        contenders["CVXPY with SCS"] = peer("SCS", "eps_abs", "eps_rel")
+        contenders["CVXPY with SCS"] = peer("SCS", "eps_abs", "eps_rel", time_limit_secs=3)
     contenders["CVXPY with Clarabel"] = peer("CLARABEL", "tol_gap_abs", "tol_gap_rel", "tol_feas")
     return row(work, race(contenders, error, budget=2))
