@@ -73,11 +73,14 @@ def kind_of(source: Source, frame: Labelled) -> str:
 
 def note_leaps(source: Source, returns: Labelled, shown: Callable[[object], str]) -> None:
     """Prices that halve or double in one period are more often a split, a gap code or a misprint."""
-    moves = np.abs(np.log1p(returns.fillna(returns.abs().median()).to_numpy()))
-    leaping = np.flatnonzero(moves.max(axis=0) > _LEAP)
-    leaping = leaping[moves[:, leaping].max(axis=0) > _USUAL_MOVES * np.median(moves[:, leaping], axis=0)]
+    moves = np.abs(np.log1p(returns.to_numpy()))
+    largest = np.fmax.reduce(moves, axis=0)
+    leaping = [j for j in np.flatnonzero(largest > _LEAP) if largest[j] > _USUAL_MOVES * np.nanmedian(moves[:, j])]
     for column in leaping[:1]:
-        row, more = int(moves[:, column].argmax()), f", and {len(leaping) - 1} more asset(s) leap" * (len(leaping) > 1)
+        row, more = (
+            int(np.nanargmax(moves[:, column])),
+            f", and {len(leaping) - 1} more asset(s) leap" * (len(leaping) > 1),
+        )
         source.notice(
             f"{returns.columns[column]} moves by {returns.iat[row, column]:+.0%} at {shown(returns.index[row])}{more}; "
             "check for a split, a gap code or a mark of thousands"
