@@ -3,18 +3,21 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DATA ?= data
 
-.PHONY: demo test docs installs data reproduce benchmark
+.PHONY: demo test lint docs installs data reproduce benchmark
 
 demo: $(VENV)/.has-excel
 	$(BIN)/trisplit demo --plot demo.png
 
-# The tests run in two processes, so each gets one BLAS thread.
+# Each stage runs in two processes, so each gets one BLAS thread.
+test: export OPENBLAS_NUM_THREADS = 1
 test: $(VENV)/.has-dev
+	$(MAKE) -j 2 lint docs
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
-	$(BIN)/python docs/site/build.py build/manual
 
 docs: $(VENV)/.has-docs
 	$(BIN)/python docs/site/build.py build/manual
@@ -36,5 +39,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
-	@touch $@
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	@touch $@ $(if $(filter dev,$*),$(VENV)/.has-docs)
