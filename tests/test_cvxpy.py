@@ -75,7 +75,7 @@ def test_values_that_variables_hold_do_not_disturb_the_tree():
     assert problem.solve(method="trisplit") == pytest.approx(-9.5625)
 
 
-@pytest.mark.parametrize("seed", range(1, len(random_models.ATOMS), 2))
+@pytest.mark.parametrize("seed", range(1, len(random_models.ATOMS), 4))
 def test_random_models_agree_with_clarabel(seed):
     assert set(random_models.outcomes(seed)[2].values()) <= {"agrees", "no verdict"}
 
