@@ -62,3 +62,6 @@ class Clock:
         if errors:
             raise errors[0]
         return results[0]
+
+
+NO_LIMIT = Clock()

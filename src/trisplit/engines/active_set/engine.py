@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from trisplit.engines.active_set.pivots import small_rounds
 from trisplit.engines.active_set.reduced_kkt import ReducedKKT, large_rounds
 from trisplit.engines.step import Step, second_order_step
-from trisplit.linalg.clock import Clock
+from trisplit.linalg.clock import NO_LIMIT, Clock
 from trisplit.linalg.curvature import Curvature
 from trisplit.model.quadratic_program import ActiveSet, QuadraticProgram
 
 _SMALL = 128  # Variables. Up to here a round costs less than an evaluation of the splitting map.
-_ENDLESS = Clock()
 
 
 class ActiveSetMethod:
@@ -19,7 +18,7 @@ class ActiveSetMethod:
     name = "active set"
 
     def __init__(
-        self, curvature: Curvature, program: QuadraticProgram, guess: ActiveSet, patience: int, clock: Clock = _ENDLESS
+        self, curvature: Curvature, program: QuadraticProgram, guess: ActiveSet, patience: int, clock: Clock = NO_LIMIT
     ) -> None:
         self._curvature, self._program, self._active = curvature, program, guess
         self._patience, self._clock = patience, clock

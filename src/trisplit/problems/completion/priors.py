@@ -10,7 +10,7 @@ import scipy.sparse
 
 from trisplit._checks import Array, Entries
 from trisplit._linalg import eigh
-from trisplit.linalg.clock import Clock
+from trisplit.linalg.clock import NO_LIMIT, Clock
 from trisplit.problems.completion.observations import Cells
 from trisplit.problems.completion.passes import sparse_times
 from trisplit.problems.completion.thresholding import orthonormal
@@ -21,10 +21,9 @@ _PATTERN_TRAITS = 20
 _TRAIT_WEIGHT = 0.4  # Of the pattern's traits, and of the user's features, beside a row's own part.
 _SPARE, _POWER_STEPS = 12, 5  # The traits need only be near the singular vectors; any traits make a valid prior.
 _NEGLIGIBLE = 1e-4  # Of the largest singular value.
-_ENDLESS = Clock()
 
 
-def leading_triplets(cells: Cells, values: Array, count: int, clock: Clock = _ENDLESS) -> tuple[Array, Array]:
+def leading_triplets(cells: Cells, values: Array, count: int, clock: Clock = NO_LIMIT) -> tuple[Array, Array]:
     """About the largest singular values of the matrix with these values in the cells, and their right vectors."""
     width = min(count + _SPARE, *cells.shape)
     right = np.random.default_rng(0).standard_normal((cells.shape[1], width), np.float32)
@@ -124,7 +123,7 @@ def _hints(cells: Cells, clock: Clock) -> list[Array]:
     return [roots[1] * right[:, 1:], roots[0] * left[:, 1:]]
 
 
-def prior_of(name: str, cells: Cells, features: tuple[Array, Array], clock: Clock = _ENDLESS) -> Prior:
+def prior_of(name: str, cells: Cells, features: tuple[Array, Array], clock: Clock) -> Prior:
     """``features`` have a row for each row, and for each column, and may have no columns."""
     hints = _hints(cells, clock) if name == "pattern" else [np.zeros((size, 0)) for size in cells.shape[::-1]]
     ones, power = np.ones(len(cells.values) if name == "pattern" else 0), COUNT_POWER * (name != "plain")
